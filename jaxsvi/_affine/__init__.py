@@ -1,0 +1,1 @@
+"""The affine kernel: solve 0 ∈ J x + c + N_S(x) over a polyhedron, exactly."""

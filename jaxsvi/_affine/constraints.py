@@ -1,0 +1,94 @@
+"""The one description of a polyhedron that the kernels read."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, principal_block, row_norms, tolerance
+
+
+class Face(NamedTuple):
+    """A point of the set with its row multipliers, and the basis that determines them.
+
+    `basic` has an entry for each variable (true: not held on a bound) and then for each row
+    (true: held tight). The tight rows are independent on the free variables.
+    """
+
+    x: Array
+    multipliers: Array
+    basic: Array
+
+
+class Constraints(NamedTuple):
+    """lower <= x <= upper, and rows @ x <= limits, with equality in the rows so marked."""
+
+    lower: Array
+    upper: Array
+    rows: Array
+    limits: Array
+    equality: Array
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def row_count(self) -> int:
+        return self.limits.shape[-1]
+
+    def clip(self, x: Array) -> Array:
+        """Clip to the bounds. On a bound, the derivative is that of the cell beyond it."""
+        return jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
+
+    def normal(self, multipliers: Array) -> Array:
+        return dot(multipliers, self.rows)
+
+    def tight_rows(self, x: Array) -> Array:
+        """Which rows hold with equality at x, up to rounding."""
+        weights = jnp.abs(self.rows)
+        terms = tolerance(x) * jnp.abs(x) + 8 * self.dim * epsilon(x) * jnp.max(jnp.abs(x))
+        return self.limits - dot(self.rows, x) <= dot(weights, terms)
+
+    def crossed(self) -> Array:
+        """Whether the bounds or limits alone show that the set is empty."""
+        unreachable = (self.limits == -jnp.inf) | (self.equality & (self.limits == jnp.inf))
+        bad_bounds = (self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        return jnp.any(bad_bounds) | jnp.any(unreachable)
+
+    def defined(self) -> Array:
+        ends = jnp.concatenate([self.lower, self.upper, self.limits])
+        return ~jnp.any(jnp.isnan(ends)) & jnp.all(jnp.isfinite(self.rows))
+
+    def face_matrix(self, basic: Array) -> Array:
+        """The orthogonal projector onto the directions along the face that a basis holds."""
+        free, tight = basic[: self.dim], basic[self.dim :]
+        projector = jnp.diag(free.astype(self.lower.dtype))
+        if not self.row_count:
+            return projector
+        rows = jnp.where(tight[:, None] & free[None, :], self.rows, 0)
+        rows = rows / nonzero_or_one(row_norms(rows))[:, None]
+        gram = principal_block(dot(rows, rows.T), tight)
+        return projector - dot(rows.T, jnp.linalg.solve(gram, rows))
+
+    def critical_cone(self, face: Face, push: Array, push_error: Array) -> "Constraints":
+        """The directions that stay in the set and are orthogonal to a normal vector, `push`.
+
+        `push_error` is the size below which an entry of `push` is rounding.
+        """
+        x = face.x
+        gap = 8 * self.dim * epsilon(x) * jnp.max(jnp.abs(x))
+        firm_bound = jnp.abs(push - self.normal(face.multipliers)) > push_error
+        firm_row = jnp.any(
+            jnp.abs(face.multipliers[:, None] * self.rows) > push_error[None], axis=1
+        )
+        low, high = x - self.lower <= gap, self.upper - x <= gap
+        pinned = (low | high) & firm_bound
+        tight = self.equality | firm_row | self.tight_rows(x)
+        return Constraints(
+            lower=jnp.where(low | pinned, jnp.zeros_like(x), -jnp.inf),
+            upper=jnp.where(high | pinned, jnp.zeros_like(x), jnp.inf),
+            rows=self.rows,
+            limits=jnp.where(tight, jnp.zeros_like(self.limits), jnp.inf),
+            equality=self.equality | firm_row,
+        )

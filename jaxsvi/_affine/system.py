@@ -1,0 +1,100 @@
+"""The optimality conditions of an affine problem, as one scaled problem over a box.
+
+The unknown v holds x and then the row multipliers μ. With w = matrix @ v + offset, which holds
+J x + c + rowsᵀ μ and then the rows' slacks, each w_k is zero unless v_k is on a bound.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvi._affine.constraints import Constraints, Face
+from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, tolerance
+
+
+class System(NamedTuple):
+    matrix: Array
+    offset: Array
+    lower: Array
+    upper: Array
+    scale: Array  # A variable in the user's units is v * scale, and its w is w / scale.
+
+    def evaluate(self, v: Array) -> Array:
+        return dot(self.matrix, v) + self.offset
+
+    def scaled(self, x: Array, multipliers: Array) -> Array:
+        return jnp.concatenate([x, multipliers]) / self.scale
+
+    def face(self, v: Array, basic: Array, constraints: Constraints) -> Face:
+        """Undo the scaling, and put what is on a bound exactly there."""
+        q = constraints.dim
+        plain = v * self.scale
+        x = jnp.where(v[:q] <= self.lower[:q], constraints.lower, constraints.clip(plain[:q]))
+        return Face(jnp.where(v[:q] >= self.upper[:q], constraints.upper, x), plain[q:], basic)
+
+    def violation(self, v: Array, w: Array) -> Array:
+        """The part of each w that the bounds on v do not excuse."""
+        excused = ((w > 0) & (v <= self.lower)) | ((w < 0) & (v >= self.upper))
+        return jnp.where(excused, 0, jnp.abs(w))
+
+    def magnitude(self, v: Array) -> Array:
+        """The size of the terms in each w. Rounding in the other equations sets its floor."""
+        floor = 4 * v.shape[0] * epsilon(v) / tolerance(v) * jnp.max(jnp.abs(v))
+        return dot(jnp.abs(self.matrix), jnp.abs(v)) + jnp.abs(self.offset) + floor
+
+    def data_size(self) -> Array:
+        """How large the offset and the bounds force v to be, were the matrix well conditioned."""
+        origin = jnp.clip(0, self.lower, self.upper)
+        return jnp.max(jnp.abs(origin) + self.violation(origin, self.evaluate(origin)))
+
+    def residual(self, v: Array) -> Array:
+        """The largest violation, relative to the terms of its own equation."""
+        return jnp.max(self.violation(v, self.evaluate(v)) / nonzero_or_one(self.magnitude(v)))
+
+
+def variable_scales(jacobian: Array) -> Array:
+    """Units in which the Jacobian's entries are near 1, whatever units x and F came in."""
+    size = jnp.abs(jacobian)
+    diagonal = jnp.diagonal(size)
+    known = diagonal > 0
+    scale = jnp.where(known, lax.rsqrt(nonzero_or_one(diagonal)), 0)
+    # A variable with no curvature takes the unit of the rest, which its couplings then correct.
+    count = jnp.sum(known, dtype=size.dtype)
+    typical = jnp.where(count > 0, jnp.sum(scale) / nonzero_or_one(count), 1)
+    scale = jnp.where(known, scale, typical)
+    coupling = scale * (dot(size, scale) + dot(scale, size)) / 2
+    return scale * lax.rsqrt(nonzero_or_one(coupling))
+
+
+def build_system(jacobian: Array, offset: Array, constraints: Constraints) -> System:
+    scale = variable_scales(lax.stop_gradient(jacobian))
+    matrix = jacobian * scale[:, None] * scale[None, :]
+    offset = offset * scale
+    lower, upper = (_scale_bound(bound, scale) for bound in (constraints.lower, constraints.upper))
+    if not constraints.row_count:
+        return System(matrix, offset, lower, upper, scale)
+
+    present = jnp.isfinite(constraints.limits)
+    rows = jnp.where(present[:, None], constraints.rows * scale[None, :], 0)
+    row_scale = 1 / nonzero_or_one(jnp.max(jnp.abs(lax.stop_gradient(rows)), axis=1))
+    rows = rows * row_scale[:, None]
+    limits = jnp.where(present, constraints.limits, 0) * row_scale
+    # Adding Eᵀ(E x - e) changes nothing on the set, and gives pivots where J alone is singular.
+    equalities = jnp.where(constraints.equality[:, None], rows, 0)
+    weighted = equalities / nonzero_or_one(jnp.sum(equalities**2, axis=1))[:, None]
+    matrix = matrix + dot(weighted.T, equalities)
+    offset = offset - dot(limits, weighted)
+    zero = jnp.zeros_like(limits)
+    return System(
+        matrix=jnp.block([[matrix, rows.T], [-rows, jnp.zeros(zero.shape * 2, zero.dtype)]]),
+        offset=jnp.concatenate([offset, limits]),
+        lower=jnp.concatenate([lower, jnp.where(present & constraints.equality, -jnp.inf, zero)]),
+        upper=jnp.concatenate([upper, jnp.where(present, jnp.inf, zero)]),
+        scale=jnp.concatenate([scale, row_scale]),
+    )
+
+
+def _scale_bound(bound: Array, scale: Array) -> Array:
+    finite = jnp.isfinite(bound)
+    return jnp.where(finite, jnp.where(finite, bound, 0) / scale, lax.stop_gradient(bound))

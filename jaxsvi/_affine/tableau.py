@@ -1,0 +1,57 @@
+"""A system solved for one basis, which is one cell of the normal map."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._affine.system import System
+from jaxsvi._linalg.dense import dot, exchange
+
+
+class Tableau(NamedTuple):
+    """Of each pair (v_k, w_k), one is held and the other follows: Δvalues = matrix @ Δheld.
+
+    Where `basic`, w_k is held at zero and `values` has v_k. Elsewhere v_k is at `held` and
+    `values` has w_k. Columns beyond the square part ride along through every pivot.
+    """
+
+    matrix: Array
+    values: Array
+    held: Array
+    basic: Array
+
+    @property
+    def v(self) -> Array:
+        return jnp.where(self.basic, self.values, self.held)
+
+    def response(self, count: int) -> Array:
+        """How `values` move with the first `count` entries of the system's offset."""
+        unit = jnp.eye(self.values.shape[0], count, dtype=self.values.dtype)
+        return jnp.where(self.basic[None, :count], -self.matrix[:, :count], unit)
+
+    def moved_to(self, basic: Array, held: Array) -> "Tableau":
+        """The same system at another basis, by one factorisation. It is differentiable."""
+        size = basic.shape[0]
+        swap = basic != self.basic
+        before = jnp.where(self.basic, 0, self.held)
+        after = jnp.where(basic, 0, held)
+        matrix = exchange(self.matrix, swap)
+        change = dot(matrix[:, :size], after - jnp.where(swap, self.values, before))
+        return Tableau(matrix, jnp.where(swap, before, self.values) + change, held, basic)
+
+
+def all_held(system: System, v: Array) -> Tableau:
+    """The tableau in which nothing is basic."""
+    return Tableau(system.matrix, system.evaluate(v), v, jnp.zeros(v.shape, bool))
+
+
+def at_basis(system: System, basic: Array, v: Array) -> Tableau:
+    return all_held(system, v).moved_to(basic, v)
+
+
+def refine(system: System, tableau: Tableau) -> Array:
+    """The tableau's point after one step of iterative refinement, within the bounds."""
+    v = tableau.v
+    correction = dot(tableau.matrix, jnp.where(tableau.basic, system.evaluate(v), 0))
+    return jnp.clip(v - jnp.where(tableau.basic, correction, 0), system.lower, system.upper)

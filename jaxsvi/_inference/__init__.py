@@ -1,0 +1,1 @@
+"""From a solution to regions and intervals."""

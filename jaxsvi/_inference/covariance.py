@@ -1,0 +1,183 @@
+"""Estimators of Σ, the covariance of √n f_n(x)."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsvi._linalg.dense import dot, epsilon
+from jaxsvi._problem.field import Field
+from jaxsvi._problem.program import Program, trace
+from jaxsvi._problem.scenarios import read_array
+from jaxsvi._sets.base import require_count
+from jaxsvi._trees import is_traced, record, static
+
+
+class Estimator(abc.ABC):
+    @abc.abstractmethod
+    def _estimate(self, field: Field, x: Array) -> Array: ...
+
+    def _prepared(self, n: int) -> "Estimator":
+        """This estimator, checked against the number of scenarios."""
+        return self
+
+    def _degrees_of_freedom(self, n: int) -> int:
+        """The most that the estimate's rank can be, and the Student intervals' parameter."""
+        return n - 1
+
+
+def mean_and_covariance(field: Field, x: Array) -> tuple[Array, Array]:
+    """The sample mean and covariance of F(x, ξ_i)."""
+    q, n = x.shape[0], field.n
+    if not field.needs_blocks(q):
+        values = field.values(x)
+        centred = _centred(values)
+        return values[0] - centred[0], dot(centred.T, centred) / (n - 1)
+    # One pass is accurate about a centre that is already close to the mean.
+    first = field.head(min(n, 4096)).values(x)
+    centre = lax.stop_gradient(first[0] + jnp.mean(first - first[:1], axis=0))
+
+    def moments(block: Field) -> tuple[Array, Array]:
+        shifted = block.values(x) - centre[None]
+        return shifted.sum(axis=0), dot(shifted.T, shifted)
+
+    total, products = field.total(moments, q)
+    return centre + total / n, (products - jnp.outer(total, total / n)) / (n - 1)
+
+
+def _centred(values: Array) -> Array:
+    # Subtracting a row first leaves a component without noise at exactly zero.
+    shifted = values - values[:1]
+    return shifted - jnp.mean(shifted, axis=0, keepdims=True)
+
+
+def without_rounding_noise(covariance: Array, terms: Array) -> Array:
+    """Zero the components whose spread is only the rounding of terms of this size."""
+    silent = jnp.diagonal(covariance) <= (2 * epsilon(terms) * terms) ** 2
+    return jnp.where(silent[:, None] | silent[None, :], 0, covariance)
+
+
+@record
+class Sample(Estimator):
+    def _estimate(self, field: Field, x: Array) -> Array:
+        return mean_and_covariance(field, x)[1]
+
+
+@record
+class NeweyWest(Estimator):
+    """For serially correlated rows: autocovariances up to `lags`, with Bartlett weights.
+
+    `lags` defaults to ⌊4 (n / 100)^(2/9)⌋. The divisor is n - 1, so zero lags give the sample
+    covariance.
+    """
+
+    lags: int | None = static(None)
+
+    def _prepared(self, n: int) -> "NeweyWest":
+        if self.lags is None:
+            return NeweyWest(int(4 * (n / 100) ** (2 / 9)))
+        if require_count("lags", self.lags, least=0) >= n:
+            raise ValueError(f"`lags` must be less than n = {n}, not {self.lags}.")
+        return self
+
+    def _estimate(self, field: Field, x: Array) -> Array:
+        # The Bartlett-weighted sum is the Gram matrix of moving sums, so it is never indefinite.
+        width = (self.lags or 0) + 1
+        padding = ((width - 1, width - 1), (0, 0))
+        sums = lax.reduce_window(
+            _centred(field.values(x)), 0.0, lax.add, (width, 1), (1, 1), padding
+        )
+        return dot(sums.T, sums) / (width * (field.n - 1))
+
+
+@record
+class Clustered(Estimator):
+    """For rows that are correlated within groups: one label for each row.
+
+    With G groups the estimate has the factor G / (G - 1), and intervals have G - 1 degrees of
+    freedom. Traced labels must be integers from 0 to `count` - 1.
+    """
+
+    groups: Any
+    count: int | None = static(None)
+
+    def _prepared(self, n: int) -> "Clustered":
+        if is_traced(self.groups):
+            if self.count is None:
+                raise ValueError("Traced `groups` need `count`, the number of groups.")
+            codes, count = jnp.asarray(self.groups), self.count
+        else:
+            labels = np.asarray(self.groups)
+            missing = getattr(self.groups, "isna", lambda: (labels != labels) | (labels == None))()  # noqa: E711
+            if np.any(missing):
+                raise ValueError(f"`groups` has a missing label in row {np.argmax(missing)}.")
+            distinct, inverse = np.unique(labels, return_inverse=True)
+            codes, count = jnp.asarray(inverse, jnp.int32), len(distinct)
+        if codes.shape != (n,):
+            raise ValueError(f"`groups` must have shape ({n},), a label a row, not {codes.shape}.")
+        return Clustered(codes, require_count("the number of `groups`", count, least=2))
+
+    def _degrees_of_freedom(self, n: int) -> int:
+        return (self.count or n) - 1
+
+    def _estimate(self, field: Field, x: Array) -> Array:
+        count = self._degrees_of_freedom(field.n) + 1
+        sums = jax.ops.segment_sum(_centred(field.values(x)), self.groups, count)
+        in_range = jnp.all((self.groups >= 0) & (self.groups < count))
+        return jnp.where(in_range, dot(sums.T, sums) * (count / ((count - 1) * field.n)), jnp.nan)
+
+
+@record
+class Supplied(Estimator):
+    """A user's matrix, or function of the values F(x, ξ_i)."""
+
+    source: Program | Array
+
+    def _estimate(self, field: Field, x: Array) -> Array:
+        given = self.source(field.values(x)) if isinstance(self.source, Program) else self.source
+        matrix = given.astype(x.dtype)
+        return jnp.where(
+            _is_covariance(lax.stop_gradient(matrix)), (matrix + matrix.T) / 2, jnp.nan
+        )
+
+
+def _is_covariance(matrix: Array) -> Array:
+    spread = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    spread = jnp.where(spread > 0, spread, jnp.where(jnp.any(spread > 0), jnp.max(spread), 1))
+    correlation = matrix / spread[:, None] / spread[None, :]
+    slack = epsilon(matrix) ** 0.4
+    symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= slack)
+    return symmetric & (jnp.linalg.eigvalsh(correlation)[0] >= -slack)
+
+
+def read_matrix(name: str, matrix: Any, q: int, dtype: Any, *, covariance: bool = False) -> Array:
+    array = jnp.asarray(read_array(name, matrix)).astype(dtype)
+    if array.shape != (q, q):
+        raise ValueError(f"`{name}` must have shape ({q}, {q}), not {array.shape}.")
+    valid = _is_covariance(array) if covariance else jnp.all(jnp.isfinite(array))
+    if not is_traced(valid) and not valid:
+        wanted = "finite, symmetric and positive semidefinite" if covariance else "finite"
+        raise ValueError(f"`{name}` must be {wanted}.")
+    return array
+
+
+def read_estimator(covariance: Any, n: int, q: int, dtype: Any) -> Estimator:
+    if covariance is None or isinstance(covariance, str):
+        by_name = {None: Sample(), "sample": Sample(), "newey_west": NeweyWest()}
+        if covariance not in by_name:
+            raise ValueError(
+                '`covariance` must be "sample", "newey_west", NeweyWest(lags), Clustered(groups), '
+                f"a function or a matrix; not {covariance!r}."
+            )
+        covariance = by_name[covariance]
+    if isinstance(covariance, Estimator):
+        return covariance._prepared(n)
+    if not callable(covariance):
+        return Supplied(read_matrix("covariance", covariance, q, dtype, covariance=True))
+    program = trace("covariance", covariance, jax.ShapeDtypeStruct((n, q), dtype))
+    if program.output.shape != (q, q):
+        raise ValueError(f"`covariance` must return shape ({q}, {q}), not {program.output.shape}.")
+    return Supplied(program)

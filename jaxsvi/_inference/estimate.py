@@ -1,0 +1,176 @@
+"""Fit one replicate: solve, then estimate the covariance and the standard errors."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._affine.system import System, build_system
+from jaxsvi._affine.tableau import Tableau, at_basis
+from jaxsvi._inference.covariance import Estimator, read_estimator, without_rounding_noise
+from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.uniqueness import unidentified
+from jaxsvi._limits import require_room_for_solve
+from jaxsvi._linalg.dense import dot, safe_sqrt
+from jaxsvi._linalg.spectrum import numerical_rank
+from jaxsvi._problem.field import Field
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
+from jaxsvi._sets.base import Set
+from jaxsvi._solvers.driver import Solver
+from jaxsvi._solvers.implicit import differentiable
+from jaxsvi._solvers.search import Found, hasty_first, read_solver, read_start, search
+from jaxsvi._solvers.solution import all_ok, solution_fields
+from jaxsvi._status import Status, first_status, warn_of_failures
+from jaxsvi._trees import all_finite, is_traced
+
+
+class Request(NamedTuple):
+    """The arguments of a fit, checked and made into arrays."""
+
+    field: Field
+    S: Set
+    start: Array | None
+    estimator: Estimator
+    focus: Array | None = None  # If given, only focus @ x need be unique.
+
+
+def read_request(
+    problem: Any, scenarios: Any, start: Any, covariance: Any, axes: int = 1
+) -> Request:
+    """`scenarios` are as `read_scenarios` returns them."""
+    field, q = problem._field(scenarios, axes), problem.S.dim
+    require_room_for_solve(problem.S, field.dtype)
+    *batch, n = field.scenarios[0].shape[:axes]
+    estimator = read_estimator(covariance, n, q, field.dtype)
+    return Request(field, problem.S, read_start(start, q, field.dtype, tuple(batch)), estimator)
+
+
+def require_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a Problem or an AffineProblem, not {problem!r}.")
+    return problem
+
+
+def read_names(names: Any, default: tuple[str, ...] | None, q: int) -> tuple[str, ...] | None:
+    if names is None:
+        return default
+    if isinstance(names, str) or len(names) != q:
+        raise ValueError(f"`names` must be a list of {q} names, one for each variable: {names!r}.")
+    return tuple(map(str, names))
+
+
+def _cell(S: Set, found: Found) -> tuple[System, Tableau]:
+    x, multipliers, basic = found.face
+    jacobian = found.slope.jacobian
+    system = build_system(jacobian, found.value - dot(jacobian, x), S._constraints(x.dtype))
+    if found.tableau is not None:
+        return system, found.tableau
+    return system, at_basis(system, basic, system.scaled(x, multipliers))
+
+
+def _search(solver: Solver | None, hasty: bool, request: Request) -> tuple[Found, Array]:
+    found = search(request.field, request.S, request.start, solver, hasty)
+    system, tableau = _cell(request.S, found)
+    involved, undecided = unidentified(
+        system, tableau, found.status == 0, request.S.dim, request.focus, hasty
+    )
+    status = first_status(
+        (jnp.any(involved), Status.SINGULAR),
+        (undecided, Status.NOT_CONVERGED),
+        default=found.status,
+    )
+    return found._replace(status=status, tableau=tableau), involved
+
+
+def _inverse_normal_jacobian(S: Set, found: Found) -> Array:
+    """M⁻¹, read off the tableau: z is x plus the normal that the multipliers make."""
+    system, tableau = _cell(S, found)
+    q, basic, scale = S.dim, tableau.basic, system.scale
+    response = tableau.response(q) * scale[None, :q]
+    response = response * jnp.where(basic, -scale, 1 / scale)[:, None]
+    if basic.shape[0] == q:
+        return response
+    rows = S._constraints(scale.dtype).rows
+    return response[:q] + dot(rows.T, jnp.where(basic[q:, None], response[q:], 0))
+
+
+def _report(request: Request, found: Found, involved: Array) -> Fit:
+    field, S, estimator = request.field, request.S, request.estimator
+    x, jacobian = found.face.x, found.slope.jacobian
+    terms = jnp.abs(found.value) + dot(jnp.abs(jacobian), jnp.abs(x))
+    covariance = without_rounding_noise(estimator._estimate(field, x), terms)
+    inverse = _inverse_normal_jacobian(S, found)
+    error = safe_sqrt(jnp.sum(dot(inverse, covariance) * inverse, axis=1) / field.n)
+    overflow = (found.status == 0) & ~all_finite(error)
+    status = first_status((overflow, Status.NON_FINITE), default=found.status)
+    degrees_of_freedom = estimator._degrees_of_freedom(field.n)
+    return Fit(
+        **solution_fields(S, found._replace(status=status)),
+        n=field.n,
+        jacobian=jacobian,
+        covariance=covariance,
+        rank=numerical_rank(covariance),
+        standard_error=jnp.where(status == 0, error, jnp.nan),
+        unidentified=involved,
+        degrees_of_freedom=degrees_of_freedom,
+    )
+
+
+@partial(jax.jit, static_argnames=("solver", "hasty"))
+def fit_request(request: Request, solver: Solver | None, hasty: bool) -> Fit:
+    return differentiable(partial(_search, solver, hasty), _report, request)
+
+
+def fit_quietly(
+    problem: Any,
+    samples: Any,
+    start: Any,
+    solver: Any,
+    covariance: Any,
+    names: Any,
+    focus: Array | None = None,
+) -> Fit:
+    """`fit` without its warning."""
+    q = require_problem(problem).S.dim
+    scenarios, columns = read_scenarios(samples, 1, q)
+    names = read_names(names, columns, q)
+    request = read_request(problem, scenarios, start, covariance)
+    focus = None if focus is None else focus.astype(request.field.dtype)
+    inputs = (request._replace(focus=focus), read_solver(solver))
+    result = hasty_first(lambda hasty: fit_request(*inputs, hasty), inputs, all_ok)
+    if not is_traced(result):
+        require_finite_scenarios(scenarios)
+    return result._named(names)
+
+
+def fit(
+    problem: Problem,
+    samples: Any,
+    *,
+    start: Any = None,
+    solver: Any = None,
+    covariance: Any = None,
+    names: Any = None,
+) -> Fit:
+    """Solve the sample-average problem, and prepare regions and intervals for the true solution.
+
+    Args:
+        problem: F and the set.
+        samples: A pytree whose leaves each have a leading axis of n scenarios.
+        start: A guess for x. It may lie outside the set.
+        solver: See `ProjectedNewton`, `SemismoothNewton` and `Extragradient`.
+        covariance: How to estimate Σ: the sample covariance by default, `NeweyWest(lags)`,
+            `Clustered(groups)`, a function of the (n, q) values of F, or a matrix.
+        names: The variables' names. By default, the columns of a table that has q of them.
+
+    >>> from jaxsvi import Reals
+    >>> result = fit(Problem(lambda x, y: x - y, Reals(1)), [[1], [2], [6]])
+    >>> result.x.round(3).tolist(), result.standard_error.round(3).tolist()
+    ([3.0], [1.528])
+    """
+    result = fit_quietly(problem, samples, start, solver, covariance, names)
+    warn_of_failures(result.status, result._unidentified_note)
+    return result

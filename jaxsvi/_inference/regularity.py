@@ -1,0 +1,90 @@
+"""A check of the paper's Assumption 2: that the linearised normal map is a homeomorphism."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsvi._affine.constraints import Constraints
+from jaxsvi._affine.system import variable_scales
+from jaxsvi._inference.kinks import NEAR, Linearised, margins
+from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, principal_block, row_norms
+from jaxsvi._linalg.lanes import rarely
+
+
+class Regularity(enum.IntEnum):
+    """What is known of Assumption 2 in the cells within reach of an estimate."""
+
+    POSITIVE_DEFINITE = 0
+    COHERENT = 1
+    NOT_ESTABLISHED = 2
+    FAILS = 3
+
+    @property
+    def message(self) -> str:
+        return (
+            "holds, since J is positive definite on the span of the critical cone",
+            "holds, since the determinants of all neighbouring cells have one sign",
+            "not established",
+            "fails: a neighbouring cell is singular or has a determinant of the other sign",
+        )[self]
+
+
+def regularity(
+    model: Linearised, constraints: Constraints, jacobian: Array, most_cells: int, hasty: bool
+) -> Array:
+    """With `hasty`, only the positive-definite test is made."""
+    q, basic, is_row = constraints.dim, model.tableau.basic, model.route.is_row
+    room = margins(model)
+    near = room.nearest <= NEAR
+    # Neither test depends on the units of x, so both are made in well-scaled ones.
+    scale = variable_scales(jacobian)
+    jacobian = jacobian * scale[:, None] * scale[None, :]
+    constraints = constraints._replace(rows=constraints.rows * scale[None, :])
+    span = constraints.face_matrix(jnp.where(is_row, basic & ~near, basic | near))
+    restricted = dot(span, dot(jacobian, span)) + identity(span) - span
+    floor = 8 * q * epsilon(span) * identity(span)
+    definite = jnp.all(jnp.diagonal(lax.linalg.cholesky(restricted - floor)) > 0)
+    verdict = jnp.where(definite, 0, int(Regularity.NOT_ESTABLISHED)).astype(jnp.int32)
+    count = min(int(np.log2(most_cells)), model.size)
+    if hasty:
+        return verdict
+
+    def by_signs(restricted: Array, span: Array, normals: Array, playing: Array) -> Array:
+        return _compare_signs(restricted, span, normals, playing, count)
+
+    normals, playing = jnp.vstack([identity(span), constraints.rows]), near | room.tied
+    needed = ~definite & (jnp.sum(playing) <= count)
+    return rarely(by_signs, needed, verdict, restricted, span, normals, playing)
+
+
+def _compare_signs(
+    restricted: Array, span: Array, normals: Array, playing: Array, count: int
+) -> Array:
+    """Holding a set W of constraints multiplies det M by det(N_W J⁻¹ N_Wᵀ), up to a positive factor."""
+    chosen = jnp.argsort(~playing)[:count]
+    normals = normals[chosen] / nonzero_or_one(row_norms(normals[chosen]))[:, None]
+    normals, playing = dot(normals, span), playing[chosen]
+    coupling = dot(normals, jnp.linalg.solve(restricted, normals.T))
+    gram, small = dot(normals, normals.T), epsilon(span) ** 0.6
+    subsets = (np.arange(2**count)[:, None] >> np.arange(count)[None] & 1).astype(bool)
+
+    def judge(subset: Array) -> tuple[Array, Array]:
+        independent = jnp.all(
+            jnp.diagonal(lax.linalg.cholesky(principal_block(gram, subset))) > small**0.5
+        )
+        block = principal_block(coupling, subset)
+        positive = (jnp.linalg.slogdet(block)[0] > 0) & _invertible(block, small)
+        return independent, positive | ~independent
+
+    independent, good = jax.vmap(judge)(subsets & playing[None])
+    coherent = _invertible(restricted, small) & jnp.all(good)
+    # At a degenerate vertex some of the subsets are not cells, so a bad sign proves nothing.
+    bad = jnp.where(jnp.all(independent), int(Regularity.FAILS), int(Regularity.NOT_ESTABLISHED))
+    return jnp.where(coherent, int(Regularity.COHERENT), bad).astype(jnp.int32)
+
+
+def _invertible(matrix: Array, small: float) -> Array:
+    return jnp.max(jnp.abs(jnp.linalg.inv(matrix)), initial=0) < 1 / small

@@ -1,0 +1,168 @@
+"""The score region: Hotelling's test that the normal map is zero at a candidate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._affine.constraints import Face
+from jaxsvi._affine.kernel import differentiable_solution
+from jaxsvi._inference import quantiles
+from jaxsvi._inference.covariance import (
+    Estimator,
+    Sample,
+    mean_and_covariance,
+    without_rounding_noise,
+)
+from jaxsvi._inference.estimate import read_request, require_problem
+from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, tolerance
+from jaxsvi._linalg.spectrum import factorise, numerical_rank
+from jaxsvi._problem.field import Field
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
+from jaxsvi._sets.base import Set
+from jaxsvi._solvers.driver import interior_point
+from jaxsvi._trees import as_point, is_traced, over_axes, over_points, record, static
+
+
+@record
+class ScoreRegion:
+    """{z : n g(z)ᵀ Σ(Π z)⁻¹ g(z) <= critical_value}, where g is the sample normal map.
+
+    A singular Σ enters by its pseudo-inverse, and g must vanish in its null space. Where the rank
+    at z differs from the rank inside the set, the statistic is rescaled to the one critical value.
+    """
+
+    level: float = static()
+    _field: Field
+    _S: Set
+    _estimator: Estimator
+    _critical_values: Array  # By rank.
+
+    @property
+    def critical_value(self) -> Array:
+        return _critical_value(self)
+
+    def statistic(self, z: Any) -> Array:
+        """The statistic at z, or at each of an array of points."""
+        return _rescaled(self, _test_z(self, self._point("z", z)))
+
+    def contains(self, z: Any) -> Array:
+        statistic, critical = _test_z(self, self._point("z", z))
+        return statistic <= critical
+
+    def statistic_x(self, x: Any) -> Array:
+        """The least statistic of any z that projects to x. It is infinite outside the set."""
+        return _rescaled(self, _test_x(self, self._point("x", x)))
+
+    def contains_x(self, x: Any) -> Array:
+        """Whether some multipliers put x in the region. The test is conservative on the boundary."""
+        statistic, critical = _test_x(self, self._point("x", x))
+        return (statistic <= critical) & jnp.isfinite(statistic)
+
+    def _point(self, name: str, value: Any) -> Array:
+        return as_point(name, value, self._S.dim, self._field.dtype)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self._critical_values.shape[:-1]
+
+
+def _moments(field: Field, estimator: Estimator, x: Array) -> tuple[Array, Array]:
+    mean, covariance = mean_and_covariance(field, x)
+    if not isinstance(estimator, Sample):
+        covariance = estimator._estimate(field, x)
+    return mean, without_rounding_noise(covariance, jnp.abs(mean))
+
+
+def _rounding(field: Field, x: Array, mean: Array, covariance: Array) -> Array:
+    """The error in each entry of f_n(x) that could come from rounding x and the terms of F."""
+    x = jax.lax.stop_gradient(x)
+    nearby = x * (1 + 16 * epsilon(x) * jnp.cos(jnp.arange(x.shape[0], dtype=x.dtype)))
+    sample = field.head(2)
+    terms = jnp.abs(mean) + jnp.sqrt(jnp.diagonal(covariance)) + jnp.abs(x)
+    shift = jnp.nan_to_num(jnp.abs(sample.mean(nearby) - sample.mean(x)))
+    return jax.lax.stop_gradient(tolerance(x) * terms + 1e3 * shift)
+
+
+def score_at(field: Field, estimator: Estimator, z: Array, x: Array) -> tuple[Array, Array]:
+    """The statistic at z, whose projection is x, and the rank of the covariance there."""
+    mean, covariance = _moments(field, estimator, x)
+    factors = factorise(covariance, numerical_rank(covariance))
+    gap = mean + (z - x)
+    allowed = dot(jnp.abs(factors.null), _rounding(field, x, mean, covariance))
+    off_plane = jnp.any(jnp.abs(dot(factors.null, gap)) > allowed)
+    statistic = field.n * jnp.sum(dot(factors.whitener, gap) ** 2)
+    informative = factors.rank < estimator._degrees_of_freedom(field.n)
+    return jnp.where(off_plane & informative, jnp.inf, statistic), factors.rank
+
+
+@jax.jit
+def _test_z(region: ScoreRegion, z: Array) -> tuple[Array, Array]:
+    def test(one: ScoreRegion, z: Array) -> tuple[Array, Array]:
+        statistic, rank = score_at(one._field, one._estimator, z, one._S._project(z))
+        return statistic, one._critical_values[rank]
+
+    return over_points(test, region, region._batch, z)
+
+
+@jax.jit
+def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
+    def test(one: ScoreRegion, candidate: Array) -> tuple[Array, Array]:
+        x = one._S._project(candidate)
+        inside = jnp.max(jnp.abs(x - candidate)) <= tolerance(x) * jnp.max(jnp.abs(x))
+        mean, covariance = _moments(one._field, one._estimator, x)
+        rank, n = numerical_rank(covariance), one._field.n
+        # The ridge lets a gap of the size of rounding through where Σ is singular, and no more.
+        ridge = 64 * epsilon(x) * jnp.diagonal(covariance)
+        ridge += 100 * n * _rounding(one._field, x, mean, covariance) ** 2
+        ridge = jnp.where(rank < x.shape[0], nonzero_or_one(ridge), 0)
+        metric = covariance + jnp.diag(ridge)
+        # The distance from -f_n(x) to the normal cone, by its dual over the tangent cone.
+        constraints, zero = one._S._constraints(x.dtype), jnp.zeros_like(x)
+        face = Face(x, jnp.zeros_like(constraints.limits), zero > 0)
+        step = differentiable_solution(metric, mean, constraints.critical_cone(face, zero, zero))[
+            0
+        ].x
+        return jnp.where(inside, -n * dot(step, mean), jnp.inf), one._critical_values[rank]
+
+    return over_points(test, region, region._batch, x)
+
+
+@jax.jit
+def _critical_value(region: ScoreRegion) -> Array:
+    def inside(one: ScoreRegion) -> Array:
+        x = interior_point(one._S, one._field.dtype, hasty=False)
+        return one._critical_values[numerical_rank(_moments(one._field, one._estimator, x)[1])]
+
+    return over_axes(inside, len(region._batch))(jax.lax.stop_gradient(region))
+
+
+def _rescaled(region: ScoreRegion, test: tuple[Array, Array]) -> Array:
+    statistic, local = test
+    common = jnp.broadcast_to(region.critical_value, local.shape)
+    comparable = (local > 0) & jnp.isfinite(local + common) & (common > 0)
+    return statistic * jnp.where(comparable, common / local, 1)
+
+
+def score_region(
+    problem: Problem, samples: Any, level: float = 0.95, *, covariance: Any = None
+) -> ScoreRegion:
+    """A confidence region for z that keeps its level near kinks. It needs no solve.
+
+    `covariance` is as in `fit`. With n <= q the data rule nothing out, and the region is everything.
+
+    >>> from jaxsvi import Orthant
+    >>> region = score_region(Problem(lambda x, y: x - y, Orthant(1)), [[1], [2], [3]], 0.9)
+    >>> region.contains([[1.0], [9.0]]).tolist()
+    [True, False]
+    """
+    level, q = quantiles.read_level(level), require_problem(problem).S.dim
+    scenarios, _ = read_scenarios(samples, 1, q)
+    field, S, _, estimator, _ = read_request(problem, scenarios, None, covariance)
+    count = estimator._degrees_of_freedom(field.n) + 1
+    critical_values = jnp.asarray(quantiles.hotelling_by_rank(level, q, count), field.dtype)
+    if not is_traced(critical_values + 0):
+        require_finite_scenarios(scenarios)
+    return ScoreRegion(level, field, S, estimator, critical_values)

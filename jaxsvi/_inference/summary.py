@@ -1,0 +1,138 @@
+"""A fit as tables and notes, in text, HTML and pandas."""
+
+import dataclasses
+import html
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsvi._inference.kinks import NEAR
+from jaxsvi._inference.regularity import Regularity
+from jaxsvi._status import Status
+from jaxsvi._tables import Table, require_pandas
+from jaxsvi._trees import is_traced
+
+if TYPE_CHECKING:
+    from jaxsvi._inference.fit import Fit
+
+_SHOWN_REPLICATES = 3
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """Tables and notes. It prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    tables: list[Table]
+    notes: list[str]
+    _most_rows: int | None = None
+
+    def __repr__(self) -> str:
+        tables = [table.head(self._most_rows).text() for table in self.tables]
+        return "\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip()
+
+    def _repr_html_(self) -> str:
+        tables = "".join(table.head(self._most_rows).html() for table in self.tables)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        return f"<div><p><b>{html.escape(self.title)}</b></p>{tables}<ul>{notes}</ul></div>"
+
+    def to_frame(self) -> Any:
+        """The first table as a pandas DataFrame."""
+        table = self.tables[0]
+        return (
+            require_pandas().DataFrame(table.columns).set_index(list(table.columns)[: table.labels])
+        )
+
+
+def estimate_table(names: tuple[str, ...], label: str, **columns: Any) -> Table:
+    """A row for each name, and for each replicate if the columns are batched."""
+    shape = np.shape(columns["estimate"])
+    replicates = int(np.prod(shape[:-1]))
+    labels: dict[str, Any] = {label: names * replicates}
+    if shape[:-1]:
+        labels = {"replicate": np.repeat(np.arange(replicates), len(names)), **labels}
+    return Table(labels | {key: np.ravel(value) for key, value in columns.items()}, len(labels))
+
+
+def assemble(
+    fit: "Fit", level: float, method: str, tables: list[Table], notes: list[str]
+) -> Summary:
+    title = f"{100 * level:g}% {method} intervals from n = {fit.n} scenarios"
+    if not fit.status.ndim:
+        return Summary(title, tables, notes)
+    shown = min(_SHOWN_REPLICATES, fit.status.size)
+    title += f": the first {shown} of {fit.status.size} replicates"
+    return Summary(title, tables[:1], notes, len(tables[0]) // fit.status.size * shown)
+
+
+def require_concrete(result: Any) -> None:
+    if is_traced(result):
+        raise TypeError("A summary needs numbers: call it outside `jit`, `vmap` and `grad`.")
+
+
+def summarise(fit: "Fit", level: float, method: str, x: Any, interval: Any) -> Summary:
+    low, high = interval
+    active, multipliers, distance, verdict = jax.device_get(fit._diagnostics())
+    variables = estimate_table(
+        fit.names,
+        "variable",
+        estimate=x,
+        low=low,
+        high=high,
+        active=np.select(
+            [active.lower & active.upper, active.lower, active.upper],
+            ["fixed", "lower", "upper"],
+            "",
+        ),
+        multiplier=multipliers.lower + multipliers.upper,
+        kink_distance=np.minimum(distance.lower, distance.upper),
+    )
+    tables = [variables]
+    kinds = [("A", active.inequality.shape[-1]), ("A_eq", active.equality.shape[-1])]
+    rows = [f"{name}[{i}]" for name, count in kinds for i in range(count)]
+    if rows and not fit.status.ndim:
+        columns = {
+            "row": rows,
+            "active": np.where(np.concatenate(active[2:]), "yes", ""),
+            "multiplier": np.concatenate(multipliers[2:]),
+            "kink_distance": np.concatenate(distance[2:]),
+        }
+        tables.append(Table(columns))
+    near = np.sum(np.concatenate(distance, axis=-1) <= NEAR, axis=-1)
+    notes = status_notes(fit) + _theory_notes(fit, verdict, near, method)
+    return assemble(fit, level, method, tables, notes)
+
+
+def status_notes(fit: "Fit") -> list[str]:
+    status = np.asarray(fit.status)
+    if status.ndim:
+        counts = np.bincount(status.ravel(), minlength=len(Status))
+        return [f"{s.name} in {counts[s]} replicates: {s.message}" for s in Status if counts[s]]
+    if status == Status.OK:
+        return [f"Converged in {int(fit.steps)} steps."]
+    failure = Status(int(status))
+    return [f"Failed ({failure.name}). {failure.message} {fit._unidentified_note()}".strip()]
+
+
+def _theory_notes(fit: "Fit", verdict: np.ndarray, near: np.ndarray, method: str) -> list[str]:
+    ok, rank, q = np.asarray(fit.status) == 0, np.asarray(fit.rank), len(fit.names)
+    if ok.ndim:
+        return [
+            f"The covariance is singular in {np.sum(ok & (rank < q))} replicates.",
+            f"Assumption 2 is established in {np.sum(verdict <= Regularity.COHERENT)}.",
+            f"A constraint is near a kink in {np.sum(near > 0)}.",
+        ]
+    if not ok:
+        return []
+    consequence = (
+        "the intervals allow for it" if method == "robust" else "Wald intervals may be too narrow"
+    )
+    return [
+        f"The covariance has full rank, {q}."
+        if rank == q
+        else f"The covariance is singular: rank {rank} of {q}.",
+        f"Assumption 2 {Regularity(int(verdict)).message}.",
+        f"Constraints within {NEAR} standard errors of a kink: {near}"
+        + (f"; {consequence}." if near else "."),
+    ]

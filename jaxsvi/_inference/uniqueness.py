@@ -1,0 +1,50 @@
+"""Whether a solution is locally unique, and if not, which variables are free to move."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._affine.system import System
+from jaxsvi._affine.tableau import Tableau
+from jaxsvi._linalg.dense import dot, epsilon, principal_block, row_norms, tolerance
+from jaxsvi._linalg.lanes import rarely
+
+
+def _weakly_held(system: System, tableau: Tableau, q: int) -> Array:
+    """The constraints of the basis whose multiplier is zero, so that the solution may leave them."""
+    v, basic = tableau.v, tableau.basic
+    magnitude = system.magnitude(v)
+    is_row = jnp.arange(v.shape[0]) >= q
+    size = jnp.where(is_row, jnp.max(magnitude[:q]), magnitude)
+    holds = jnp.where(is_row, basic & (system.lower == 0), ~basic & (system.lower < system.upper))
+    return holds & (jnp.abs(tableau.values) <= 4 * tolerance(v) * size)
+
+
+def _free_to_move(system: System, basic: Array, adrift: Array, focus: Array | None) -> Array:
+    q = adrift.shape[0]
+    _, values, directions = jnp.linalg.svd(principal_block(system.matrix, basic))
+    null = values <= 8 * values.shape[0] ** 0.5 * epsilon(values) * values[0]
+    moves, small = jnp.where(null[:, None], directions[:, :q], 0), epsilon(values) ** 0.25
+    involved = (row_norms(moves.T) > small) | adrift
+    if focus is None:
+        return involved
+    focus = focus * system.scale[None, :q]
+    return involved & jnp.any(row_norms(dot(focus, moves.T)) > small * row_norms(focus))
+
+
+def unidentified(
+    system: System, tableau: Tableau, solved: Array, q: int, focus: Array | None, hasty: bool
+) -> tuple[Array, Array]:
+    """The variables along which M is singular in a cell at the solution; and whether to suspect any.
+
+    Given a matrix `focus`, only moves that change focus @ x count. With `hasty`, the suspicion is not followed up.
+    """
+    weak = _weakly_held(system, tableau, q)
+    largest = jnp.max(jnp.abs(tableau.matrix[:q, :q]))
+    suspect = solved & (jnp.any(weak) | ~(largest < epsilon(largest) ** -0.6))
+    none = jnp.zeros(q, bool)
+    if hasty:
+        return none, suspect
+    inside = (tableau.held > system.lower) & (tableau.held < system.upper)
+    adrift = (inside & ~tableau.basic)[:q]
+    loosened = tableau.basic != weak
+    return rarely(_free_to_move, suspect, none, system, loosened, adrift, focus), jnp.bool_(False)

@@ -1,0 +1,1 @@
+"""Small factorisations, and control over how they are batched."""

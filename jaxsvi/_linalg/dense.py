@@ -1,0 +1,58 @@
+"""Dense algebra on one matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def epsilon(array: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def tolerance(array: Any) -> float:
+    """The relative size below which a residual or a pivot counts as zero."""
+    return float(epsilon(array) ** 0.75)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision, which is not the default on GPUs and TPUs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(like.shape[0], dtype=like.dtype)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with value and slope zero where rounding left the square at or below it."""
+    vanishes = square <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def row_norms(matrix: Array) -> Array:
+    return safe_sqrt(jnp.sum(matrix**2, axis=-1))
+
+
+def nonzero_or_one(scale: Array) -> Array:
+    return jnp.where(scale > 0, scale, 1)
+
+
+def principal_block(matrix: Array, mask: Array) -> Array:
+    """The masked rows and columns of a matrix, and the identity elsewhere."""
+    return jnp.where(mask[:, None] & mask[None, :], matrix, identity(matrix))
+
+
+def exchange(matrix: Array, mask: Array) -> Array:
+    """The principal pivot transform: rewrite y = matrix @ u with the masked y and u swapped.
+
+    Columns beyond the square part are further inputs, which are never swapped.
+    """
+    size, width = matrix.shape
+    swapped = jnp.pad(mask, (0, width - size))[None, :]
+    right = jnp.where(swapped, jnp.eye(size, width, dtype=matrix.dtype), -matrix)
+    block = principal_block(matrix[:, :size], mask)
+    solved = jnp.linalg.solve(block, jnp.where(mask[:, None], right, 0))
+    others = jnp.where(swapped, 0, matrix) + dot(matrix[:, :size], solved)
+    return jnp.where(mask[:, None], solved, others)

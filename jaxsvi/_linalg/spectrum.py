@@ -1,0 +1,85 @@
+"""Rank and factors of a covariance matrix, whatever the units of its components."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, principal_block
+from jaxsvi._linalg.lanes import largest_in_batch, rarely
+
+
+class Factors(NamedTuple):
+    """A covariance of rank l. The rows and columns that a rank deficit leaves over are zero."""
+
+    rank: Array
+    root: Array  # root @ root.T is the covariance.
+    whitener: Array  # whitener.T @ whitener is its pseudo-inverse.
+    null: Array  # Orthonormal rows that span its null space.
+
+
+def _correlation(covariance: Array) -> tuple[Array, Array]:
+    scale = lax.rsqrt(nonzero_or_one(lax.stop_gradient(jnp.diagonal(covariance))))
+    return covariance * scale[:, None] * scale[None, :], scale
+
+
+def _inverse_of_lower(lower: Array) -> Array:
+    return solve_triangular(lower, identity(lower), lower=True)
+
+
+def clearly_regular(covariance: Array) -> Array:
+    """A cheap sufficient test of full rank, or of a failure that no decomposition would mend."""
+    correlation = _correlation(lax.stop_gradient(covariance))[0]
+    pivots = jnp.diagonal(lax.linalg.cholesky(correlation, symmetrize_input=False))
+    # Without pivoting, rounding can lift a zero pivot far above epsilon, so the bar is high.
+    return jnp.all(pivots > epsilon(pivots) ** 0.1) | ~jnp.all(jnp.isfinite(covariance))
+
+
+def _count_nonzero(eigenvalues: Array) -> Array:
+    noise = 8 * eigenvalues.shape[0] ** 0.5 * epsilon(eigenvalues) * eigenvalues[-1]
+    return jnp.sum(eigenvalues > noise, dtype=jnp.int32)
+
+
+def numerical_rank(covariance: Array) -> Array:
+    def by_eigenvalues(matrix: Array) -> Array:
+        return _count_nonzero(jnp.linalg.eigvalsh(_correlation(matrix)[0]))
+
+    full = jnp.int32(covariance.shape[0])
+    return rarely(by_eigenvalues, ~clearly_regular(covariance), full, covariance)
+
+
+def factorise(covariance: Array, rank: Array) -> Factors:
+    """Factors that are smooth in the covariance, even where its eigenvalues repeat."""
+    q = covariance.shape[0]
+
+    def regular() -> Factors:
+        root = lax.linalg.cholesky(covariance)
+        return Factors(rank, root, _inverse_of_lower(root), jnp.zeros_like(covariance))
+
+    def any_rank() -> Factors:
+        correlation, scale = _correlation(lax.stop_gradient(covariance))
+        vectors = scale[:, None] * jnp.linalg.eigh(correlation)[1]
+        kept = jnp.arange(q) >= q - rank
+        basis = jnp.where(rank == q, identity(covariance), jnp.where(kept[None], vectors, 0))
+        block = principal_block(dot(basis.T, dot(covariance, basis)), kept)
+        whitener = dot(_inverse_of_lower(lax.linalg.cholesky(block)), basis.T)
+        root = dot(covariance, whitener.T)
+        null = jnp.where(kept[:, None], 0, jnp.linalg.qr(vectors)[0].T)
+        # This changes no value. It lets the null space turn as the covariance does.
+        turn = dot(dot(null, root - lax.stop_gradient(root)), whitener)
+        null = null - (turn - dot(dot(turn, null.T), null))
+        return Factors(rank, root, whitener - dot(dot(whitener, null.T), null), null)
+
+    return lax.cond(largest_in_batch(q - rank) > 0, any_rank, regular)
+
+
+def truncate(covariance: Array, threshold: Array) -> Factors:
+    """The factors of a covariance whose eigenvalues below `threshold` are set to zero."""
+    eigenvalues, vectors = jnp.linalg.eigh(covariance)
+    kept = eigenvalues >= threshold
+    spread = jnp.sqrt(jnp.where(kept, eigenvalues, 1))[:, None]
+    axes = jnp.where(kept[:, None], vectors.T, 0)
+    return Factors(
+        jnp.sum(kept, dtype=jnp.int32), (axes * spread).T, axes / spread, vectors.T - axes
+    )

@@ -1,0 +1,125 @@
+"""The sample-average map f_n, evaluated in blocks of scenarios so that memory stays bounded."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvi._linalg.dense import dot
+from jaxsvi._problem.program import Program
+from jaxsvi._trees import record, static
+
+T = TypeVar("T")
+
+_BLOCK_ENTRIES = 2**20
+_UNROLLED_UP_TO = 32
+
+
+def _block_rows(entries: int) -> int:
+    return max(8, _BLOCK_ENTRIES // entries)
+
+
+@record
+class Field:
+    """F with its scenarios. A deterministic map has one empty scenario."""
+
+    program: Program | None  # None stands for F = A x + b, with scenarios (A, b).
+    scenarios: list[Array]
+    dtype: Any = static()
+    affine_in_x: bool = static()
+    affine_in_scenario: bool = static()
+
+    @property
+    def n(self) -> int:
+        return self.scenarios[0].shape[0] if self.scenarios else 1
+
+    def with_scenarios(self, scenarios: list[Array]) -> "Field":
+        return dataclasses.replace(self, scenarios=scenarios)
+
+    def _typed(self) -> list[Array]:
+        if self.program is None:
+            return [leaf.astype(self.dtype) for leaf in self.scenarios]
+        inputs: list[Any] = self.program.code.jaxpr.invars[1:]
+        return [
+            leaf if leaf.dtype == var.aval.dtype else leaf.astype(var.aval.dtype)
+            for leaf, var in zip(self.scenarios, inputs, strict=True)
+        ]
+
+    def values(self, x: Array) -> Array:
+        """F(x, ξ_i) for each scenario, with shape (n, q)."""
+        program = self.program
+        if program is None:
+            A, b = self._typed()
+            if x.shape[0] > _UNROLLED_UP_TO:
+                return dot(A, x) + b
+            # Twice as fast as a batch of small matrix products.
+            return sum((A[:, :, j] * x[j] for j in range(x.shape[0])), b)
+        values = jax.vmap(lambda scenario: program(x, scenario), axis_size=self.n)(self._typed())
+        return values.astype(self.dtype)
+
+    def head(self, count: int) -> "Field":
+        return self.with_scenarios([leaf[:count] for leaf in self.scenarios])
+
+    def needs_blocks(self, entries: int) -> bool:
+        return self.n > 2 * _block_rows(entries)
+
+    def total(self, term: Callable[["Field"], T], entries: int) -> T:
+        """Add up `term` over blocks of scenarios, each of which needs about `entries` numbers."""
+        if not self.needs_blocks(entries):
+            return term(self)
+        rows = _block_rows(entries)
+        blocks, first = divmod(self.n, rows)
+        blocks, first = (blocks, first) if first else (blocks - 1, rows)
+
+        @jax.checkpoint
+        def block_term(start: Array) -> T:
+            leaves = [lax.dynamic_slice_in_dim(leaf, start, rows) for leaf in self.scenarios]
+            return term(self.with_scenarios(leaves))
+
+        def add_block(carry: tuple[T, T], start: Array) -> tuple[tuple[T, T], None]:
+            # Kahan's compensation keeps a long float32 sum accurate.
+            total, excess = carry
+            change = jax.tree.map(jnp.subtract, block_term(start), excess)
+            new = jax.tree.map(jnp.add, total, change)
+            return (new, jax.tree.map(lambda a, b, c: (a - b) - c, new, total, change)), None
+
+        total = term(self.head(first))
+        carry = (total, jax.tree.map(jnp.zeros_like, total))
+        return lax.scan(add_block, carry, first + rows * jnp.arange(blocks))[0][0]
+
+    def condensed(self) -> "Field":
+        """A field with the same mean: the mean scenario alone, if F is affine in the scenario."""
+        if not self.affine_in_scenario or self.n == 1:
+            return self
+        entries = sum(leaf.size for leaf in self.scenarios) // self.n
+        sums = self.total(
+            lambda block: [leaf.astype(self.dtype).sum(axis=0) for leaf in block.scenarios], entries
+        )
+        return self.with_scenarios([total[None] / self.n for total in sums])
+
+    def mean(self, x: Array) -> Array:
+        return self.total(lambda block: block.values(x).sum(axis=0), x.shape[0]) / self.n
+
+    def typical_size(self, x: Array) -> Array:
+        """The mean of |F|, which sets the rounding error of the mean."""
+        return self.total(lambda block: jnp.abs(block.values(x)).sum(axis=0), x.shape[0]) / self.n
+
+    def jacobian(self, x: Array) -> Array:
+        if self.program is None:
+            return self.condensed()._typed()[0][0]
+
+        def block_jacobian(block: Field) -> Array:
+            return jax.jacfwd(lambda x: block.values(x).sum(axis=0))(x)
+
+        return self.total(block_jacobian, x.shape[0] ** 2) / self.n
+
+    def coefficients(self, x: Array) -> tuple[Array, Array]:
+        """J and c of the linearisation J y + c at x."""
+        if self.program is None:
+            A, b = self.condensed()._typed()
+            return A[0], b[0]
+        jacobian = self.jacobian(x)
+        return jacobian, self.mean(x) - dot(jacobian, x)

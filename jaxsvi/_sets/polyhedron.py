@@ -1,0 +1,88 @@
+"""The general polyhedron."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvi._affine.constraints import Face
+from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._linalg.dense import identity
+from jaxsvi._sets.base import Description, Set, as_numbers
+from jaxsvi._sets.box import read_bounds
+from jaxsvi._sets.presolve import simplify
+from jaxsvi._trees import is_traced
+
+
+class Polyhedron(Set):
+    """{x : A x <= b, A_eq x = b_eq, lower <= x <= upper}. Bounds default to infinite.
+
+    Rows may repeat, depend on each other or have an infinite limit. A row that the others imply
+    is ignored: it is never reported active, and its multiplier is zero.
+
+    >>> Polyhedron([[1, 1]], [1], lower=0).project([1.0, 1.0]).round(6).tolist()
+    [0.5, 0.5]
+    """
+
+    _leaves = ("_description",)
+
+    def __init__(
+        self,
+        A: Any = None,
+        b: Any = None,
+        *,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> None:
+        pairs = [_read_rows("A", A, "b", b), _read_rows("A_eq", A_eq, "b_eq", b_eq)]
+        widths = [pair[0].shape[1] for pair in pairs if pair]
+        if len(set(widths)) > 1:
+            raise ValueError(f"`A` has {widths[0]} columns, but `A_eq` has {widths[1]}.")
+        if not widths and lower is None and upper is None:
+            raise ValueError(
+                "Give `A`, `A_eq`, `lower` or `upper`, so that the dimension is known."
+            )
+        lower, upper = read_bounds(lower, upper, widths[0] if widths else None)
+        (A, b), (A_eq, b_eq) = (pair or (np.zeros((0, len(lower))), np.zeros(0)) for pair in pairs)
+        description = Description(lower, upper, A, b, A_eq, b_eq, np.zeros(len(b)))
+        self._description = description if is_traced(description) else simplify(description)
+
+    @property
+    def dim(self) -> int:
+        return int(self._description.lower.shape[-1])
+
+    def _row_counts(self) -> tuple[int, int]:
+        return self._description.b.shape[-1], self._description.b_eq.shape[-1]
+
+    def _describe(self) -> Description:
+        return self._description
+
+    def _cell(self, z: Array) -> Face:
+        found = solve_affine(identity(z), -z, self._constraints(z.dtype, merged=True), rounds=6)
+        return found.face._replace(x=jnp.where(found.status == 0, found.face.x, jnp.nan))
+
+
+def _read_rows(name: str, rows: Any, limit_name: str, limits: Any) -> tuple[Any, Any] | None:
+    if (rows is None) != (limits is None):
+        raise ValueError(f"`{name}` and `{limit_name}` must be given together.")
+    if rows is None:
+        return None
+    rows, limits = as_numbers(name, rows), as_numbers(limit_name, limits, np.inf)
+    if rows.shape == (0,) and not limits.size:
+        return None
+    if rows.ndim != 2:
+        raise ValueError(f"`{name}` must be a matrix, not of shape {rows.shape}.")
+    if limits.shape not in ((), rows.shape[:1]):
+        raise ValueError(
+            f"`{limit_name}` must have one entry for each of the {len(rows)} rows of `{name}`, "
+            f"not shape {limits.shape}."
+        )
+    if not is_traced(rows) and np.isinf(rows).any():
+        raise ValueError(
+            f"`{name}` is infinite at index {np.argwhere(np.isinf(rows))[0].tolist()}."
+        )
+    full = jnp.full if is_traced(limits) else np.full
+    return rows, full(len(rows), limits)

@@ -1,0 +1,81 @@
+"""Cartesian products of sets."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvi._affine.constraints import Face
+from jaxsvi._sets.base import Description, Set
+
+
+class Product(Set):
+    """The points whose consecutive blocks lie in the given sets.
+
+    >>> from jaxsvi import Orthant, Reals
+    >>> Product(Reals(1), Orthant(2)).project([-1.0, -1.0, 2.0]).tolist()
+    [-1.0, 0.0, 2.0]
+    """
+
+    _leaves = ("sets",)
+
+    def __init__(self, *sets: Set) -> None:
+        if not sets or not all(isinstance(S, Set) for S in sets):
+            raise TypeError(
+                f"`sets` must be one or more sets, as separate arguments, not {sets!r}."
+            )
+        self.sets = sets
+
+    @property
+    def dim(self) -> int:
+        return sum(S.dim for S in self.sets)
+
+    def _row_counts(self) -> tuple[int, int]:
+        inequalities, equalities = zip(*(S._row_counts() for S in self.sets), strict=True)
+        return sum(inequalities), sum(equalities)
+
+    def _describe(self) -> Description:
+        ends = list(accumulate(S.dim for S in self.sets))
+
+        def joined(blocks: tuple[Any, ...]) -> Array:
+            arrays = [jnp.asarray(block, float) for block in blocks]
+            if arrays[0].ndim == 2:
+                arrays = [
+                    jnp.pad(rows, ((0, 0), (end - rows.shape[1], ends[-1] - end)))
+                    for rows, end in zip(arrays, ends, strict=True)
+                ]
+            return jnp.concatenate(arrays)
+
+        return Description(*map(joined, zip(*(S._describe() for S in self.sets), strict=True)))
+
+    def _blocks(self, *points: Array) -> Iterator[Any]:
+        cuts = list(accumulate(S.dim for S in self.sets))[:-1]
+        return zip(self.sets, *(jnp.split(point, cuts) for point in points), strict=True)
+
+    def _project(self, z: Array) -> Array:
+        return jnp.concatenate([S._project(block) for S, block in self._blocks(z)])
+
+    def _derivative(self, z: Array, h: Array) -> Array:
+        return jnp.concatenate([S._derivative(*blocks) for S, *blocks in self._blocks(z, h)])
+
+    def _locate(self, z: Array, hasty: bool = False) -> Face:
+        return self._join([S._locate(block, hasty) for S, block in self._blocks(z)])
+
+    def _cell(self, z: Array) -> Face:
+        return self._join([S._cell(block) for S, block in self._blocks(z)])
+
+    def _join(self, faces: list[Face]) -> Face:
+        """Order the entries as the product does: variables, inequalities, then equalities."""
+        multipliers, basic = [], []
+        for S, face in zip(self.sets, faces, strict=True):
+            count = S._row_counts()[0]
+            multipliers.append(jnp.split(face.multipliers, [count]))
+            basic.append(jnp.split(face.basic, [S.dim, S.dim + count]))
+
+        def by_kind(parts: list[list[Array]]) -> Array:
+            return jnp.concatenate([part for kind in zip(*parts, strict=True) for part in kind])
+
+        x = jnp.concatenate([face.x for face in faces])
+        return Face(x, by_kind(multipliers), by_kind(basic))

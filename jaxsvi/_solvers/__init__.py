@@ -1,0 +1,1 @@
+"""Solvers for nonlinear problems, and the derivative of their solutions."""

@@ -1,0 +1,93 @@
+"""What became of a solve, and the warning that counts failures."""
+
+import enum
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of one replicate. Results hold it as an integer array.
+
+    >>> Status(0).message
+    'Solved.'
+    """
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NON_FINITE = 2
+    NO_SOLUTION = 3
+    EMPTY_SET = 4
+    SINGULAR = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Solved.",
+    Status.NOT_CONVERGED: (
+        "No solution was found, and the problem may have none. "
+        "Try another start, a solver with more steps, or bounds on the variables."
+    ),
+    Status.NON_FINITE: (
+        "F or the set gave NaN or infinity. Check the scenarios, "
+        "or pass a start at which F and its Jacobian are finite."
+    ),
+    Status.NO_SOLUTION: (
+        "The problem has no solution: it is infeasible or unbounded. "
+        "Check the sign of F, or bound the variables."
+    ),
+    Status.EMPTY_SET: "The set is empty. Look for constraints that contradict each other.",
+    Status.SINGULAR: (
+        "The solution is not locally unique, because the normal map's Jacobian is singular. "
+        "Drop, fix or centre one of the variables that `Fit.unidentified` marks."
+    ),
+}
+
+
+class FailureWarning(RuntimeWarning):
+    """Some replicates failed. Their `status` says why."""
+
+
+class PrecisionWarning(UserWarning):
+    """Float64 data is about to be cut to float32."""
+
+
+def first_status(*cases: tuple[Array, Status | Array], default: Status | Array) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(default if isinstance(default, Array) else int(default), jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, value if isinstance(value, Array) else int(value), status)
+    return status
+
+
+def count_statuses(status: Array) -> Array:
+    """How many entries have each status, in the order of `Status`."""
+    codes = jnp.arange(len(Status), dtype=status.dtype)
+    return jnp.sum(status.reshape(-1, 1) == codes[None], axis=0)
+
+
+def warn_of_failures(status: Array, detail: Callable[[], str] = str) -> None:
+    """Count the failures in one warning. Inside a trace the statuses are not known yet."""
+    if isinstance(status, jax.core.Tracer):
+        return
+    if status.is_fully_addressable:
+        counts = np.bincount(np.ravel(np.asarray(status)), minlength=len(Status))
+    else:
+        counts = np.asarray(jax.jit(count_statuses)(status))
+    if counts[1:].any():
+        warn_of_counts(counts, detail(), stacklevel=4)
+
+
+def warn_of_counts(counts: np.ndarray, detail: str, stacklevel: int = 3) -> None:
+    reasons = [f"{s.name} ({counts[s]}): {s.message}" for s in Status if s and counts[s]]
+    if reasons:
+        message = f"{counts[1:].sum()} of {counts.sum()} failed. {' '.join(reasons)} {detail}"
+        warnings.warn(message.strip(), FailureWarning, stacklevel=stacklevel)

@@ -1,0 +1,1 @@
+"""Many replicates: chunks, devices, coverage studies and their files."""

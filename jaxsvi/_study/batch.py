@@ -1,0 +1,123 @@
+"""Fit many replicates, in chunks and on every device."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxsvi._inference.estimate import (
+    Request,
+    fit_request,
+    read_names,
+    read_request,
+    require_problem,
+)
+from jaxsvi._inference.fit import Fit
+from jaxsvi._limits import require_room, solve_bytes
+from jaxsvi._linalg.lanes import map_in_chunks
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.scenarios import read_scenarios
+from jaxsvi._solvers.driver import Solver
+from jaxsvi._solvers.search import hasty_first, read_solver
+from jaxsvi._solvers.solution import all_ok
+from jaxsvi._status import warn_of_failures
+from jaxsvi._study.devices import AXIS, chunk_for, mesh, rows_of_shares, spread
+from jaxsvi._trees import is_traced
+
+
+def replicate_bytes(request: Request, axes: int) -> int:
+    """The memory that one replicate touches: its scenarios, their values and a few matrices."""
+    field, q = request.field, request.S.dim
+    shapes = [leaf.shape[axes - 1 :] for leaf in field.scenarios]
+    numbers = sum(int(np.prod(shape)) for shape in shapes) + shapes[0][0] * q
+    return numbers * np.dtype(field.dtype).itemsize + solve_bytes(request.S, field.dtype) // 8
+
+
+@partial(jax.jit, static_argnames=("count", "chunk", "solver", "hasty"))
+def _fit_all(
+    shared: Request, members: Any, count: int, chunk: int, solver: Solver | None, hasty: bool
+) -> Fit:
+    def fit_share(shared: Request, members: Any) -> Fit:
+        def one(member: Any) -> Fit:
+            scenarios, start = member
+            field = shared.field.with_scenarios(scenarios)
+            request = shared._replace(field=field, start=shared.start if start is None else start)
+            return fit_request(request, solver, hasty)
+
+        return map_in_chunks(one, members, chunk)
+
+    if jax.device_count() == 1:
+        return fit_share(shared, members)
+    split = PartitionSpec(AXIS)
+    fits = jax.shard_map(
+        fit_share, mesh=mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(shared, members)
+    if fits.status.shape[0] == count:
+        return fits
+    rows = rows_of_shares(count, fits.status.shape[0] // jax.device_count())
+    first_copies = np.unique(rows, return_index=True)[1]
+    return jax.tree.map(lambda a: a[first_copies], fits)
+
+
+def fit_batch(
+    problem: Problem,
+    samples: Any,
+    *,
+    start: Any = None,
+    solver: Any = None,
+    covariance: Any = None,
+    names: Any = None,
+    chunk_size: int | None = None,
+) -> Fit:
+    """`jax.vmap` of `fit` over samples with leading axes (replicates, n), chunked and sharded.
+
+    `start` is one guess, or one for each replicate. `chunk_size` is how many replicates a device
+    takes at once; it does not change the results. On a CPU, call `use_all_cores` first.
+    """
+    q = require_problem(problem).S.dim
+    scenarios, _ = read_scenarios(samples, 2, q)
+    request = read_request(problem, scenarios, start, covariance, axes=2)
+    field, solver = request.field, read_solver(solver)
+    count = field.scenarios[0].shape[0]
+    if not count:
+        raise ValueError("`samples` must hold at least one replicate.")
+    share = -(-count // jax.device_count())
+    held = count // jax.process_count() if jax.default_backend() == "cpu" else share
+    require_room(
+        held * (2 * q + 8 + sum(request.S._row_counts())) * q * np.dtype(field.dtype).itemsize,
+        f"The results of {count:,} replicates",
+        "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
+    )
+    chunk = chunk_for(replicate_bytes(request, 2), chunk_size)
+
+    own_starts = request.start is not None and request.start.ndim == 2
+    members = (field.scenarios, request.start if own_starts else None)
+    shared = request._replace(
+        field=field.with_scenarios([]), start=None if own_starts else request.start
+    )
+    if jax.device_count() > 1:
+        members = jax.tree.map(partial(_distribute, share=share), members)
+        # Arrays tied to one device cannot meet sharded ones.
+        shared = jax.tree.map(lambda a: a if is_traced(a) else _untied(a), shared)
+    inputs = (shared, members, count, chunk, solver)
+    fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
+    fits = fits._named(read_names(names, None, q))
+    warn_of_failures(fits.status, fits._unidentified_note)
+    return fits
+
+
+def _untied(array: Any) -> Any:
+    return (
+        np.asarray(array)
+        if getattr(array, "committed", False) and len(array.devices()) == 1
+        else array
+    )
+
+
+def _distribute(array: Any, share: int) -> Any:
+    if not is_traced(array):
+        return spread(array, share)
+    count = array.shape[0]
+    return array if count == share * jax.device_count() else array[rows_of_shares(count, share)]

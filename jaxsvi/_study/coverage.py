@@ -1,0 +1,221 @@
+"""Run a coverage study in rounds, with a progress bar and checkpoints."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+
+from jaxsvi._inference.estimate import read_request, require_problem
+from jaxsvi._inference.quantiles import read_level
+from jaxsvi._limits import require_room
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.program import as_pytree, trace_tree
+from jaxsvi._problem.scenarios import read_scenarios
+from jaxsvi._sets.base import require_count
+from jaxsvi._solvers.search import hasty_first, read_solver
+from jaxsvi._status import warn_of_counts
+from jaxsvi._study.batch import replicate_bytes
+from jaxsvi._study.devices import chunk_for
+from jaxsvi._study.study import Study
+from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
+from jaxsvi._trees import as_point, is_traced
+
+_CHUNKS_IN_A_ROUND = 32
+_PROBED_REPLICATES = 8
+_MOST_REPLICATES = 2**30
+
+
+def coverage_study(
+    key: Array,
+    problem: Problem,
+    sampler: Callable[[Array, int], Any],
+    *,
+    n: int,
+    replicates: int,
+    truth: Any,
+    levels: Sequence[float] = (0.9, 0.95, 0.99),
+    methods: Sequence[str] = ("ellipsoid", "score", "wald_z", "wald_z_simultaneous"),
+    robust: bool = False,
+    start: Any = None,
+    solver: Any = None,
+    covariance: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 30.0,
+    progress: bool | None = None,
+) -> Study:
+    """Measure how often regions and intervals cover the truth, in memory that does not grow.
+
+    Replicate i is `sampler(jax.random.fold_in(key, i), n)`, so the chunk size, the devices and the
+    processes change nothing but rounding. Every process must make the same call.
+
+    Args:
+        key: A JAX random key.
+        problem: F and the set.
+        sampler: Draws one replicate of n scenarios with `jax.random`.
+        n: Scenarios in a replicate.
+        replicates: How many to draw.
+        truth: z0, which is x0 - E[F(x0, ξ)].
+        levels: The confidence levels.
+        methods: Any of "ellipsoid", "score", and "wald_z", "wald_x", "robust_z" or "robust_x",
+            each of these four with or without "_simultaneous".
+        robust: Whether to add the robust intervals, and Wald's for x to compare them with.
+        start, solver, covariance: As in `fit`.
+        chunk_size: How many replicates a device takes at once.
+        checkpoint: A file to resume from if it exists, and to save to as the study runs.
+        checkpoint_seconds: The least time between two saves.
+        progress: Whether to show a bar. By default, long runs on a terminal do.
+    """
+    from tqdm import tqdm
+
+    n, replicates = require_count("n", n, least=2), require_count("replicates", replicates)
+    if replicates > _MOST_REPLICATES:
+        raise ValueError(f"`replicates` is limited to {_MOST_REPLICATES:,}. Run several keys.")
+    experiment, size = _experiment(key, problem, sampler, n, truth, start, covariance)
+    chunk = min(chunk_for(size, chunk_size), 2 ** (replicates - 1).bit_length())
+    require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
+    plan = Plan(_read_levels(levels), _read_methods(methods, robust), read_solver(solver), chunk)
+
+    def run(first: int, stop: int) -> dict[str, np.ndarray]:
+        sums = hasty_first(
+            lambda hasty: jax.device_get(
+                tally(experiment, np.int32(first), np.int32(stop), plan, hasty)
+            ),
+            (experiment, hash(plan)),
+            lambda sums: not sums["status"][1:].any(),
+        )
+        return {
+            k: a.astype(np.float64 if a.dtype.kind == "f" else np.int64) for k, a in sums.items()
+        }
+
+    probed = run(0, min(_PROBED_REPLICATES, replicates))
+    probe = np.concatenate([a.ravel()[:64] for _, a in sorted(probed.items())])
+    nothing = {name: np.zeros_like(a) for name, a in probed.items()}
+    settings = _settings(experiment, plan, n, replicates)
+    study = Study(
+        n, 0, plan.levels, plan.methods, np.asarray(experiment.z0), nothing, settings, probe
+    )
+    if checkpoint is not None:
+        study = _resume(Path(checkpoint), study)
+
+    saved_at, leads = time.monotonic(), jax.process_index() == 0
+    hidden = not leads or (None if progress is None else not progress)
+    delay = 0 if progress else 2
+    with tqdm(
+        total=replicates, initial=study.replicates, disable=hidden, delay=delay, leave=False
+    ) as bar:
+        while study.replicates < replicates:
+            stop = min(
+                replicates, study.replicates + _CHUNKS_IN_A_ROUND * chunk * jax.device_count()
+            )
+            sums = jax.tree.map(np.add, study._sums, run(study.replicates, stop))
+            bar.update(stop - study.replicates)
+            study = dataclasses.replace(study, replicates=stop, _sums=sums)
+            due = stop == replicates or time.monotonic() - saved_at >= checkpoint_seconds
+            if checkpoint is not None and leads and due:
+                study.save(checkpoint)
+                saved_at = time.monotonic()
+    warn_of_counts(study._sums["status"], "They count as misses.")
+    return study
+
+
+def _read_levels(levels: Any) -> tuple[float, ...]:
+    read = tuple(read_level(level, "levels") for level in np.atleast_1d(levels).tolist())
+    if not read:
+        raise ValueError("`levels` must hold at least one level.")
+    return read
+
+
+def _read_methods(methods: Sequence[str], robust: bool) -> tuple[str, ...]:
+    known = REGIONS + INTERVALS
+    wanted = {methods} if isinstance(methods, str) else set(methods)
+    if not wanted or not wanted <= set(known):
+        raise ValueError(f"`methods` must be some of {known}, not {methods!r}.")
+    if robust:
+        wanted |= {"wald_x", *(name for name in INTERVALS if name.startswith("robust"))}
+    return tuple(name for name in known if name in wanted)
+
+
+def _experiment(
+    key: Any, problem: Problem, sampler: Any, n: int, truth: Any, start: Any, covariance: Any
+) -> tuple[Experiment, int]:
+    """The study's arrays, and the bytes that one replicate takes."""
+    q = require_problem(problem).S.dim
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    program, shapes = trace_tree(as_pytree("sampler", sampler), lambda key: sampler(key, n), key)
+    request = read_request(problem, read_scenarios(shapes, 1, q)[0], start, covariance)
+    if request.field.n != n:
+        raise ValueError(f"`sampler` was asked for {n} scenarios, and drew {request.field.n}.")
+    z0 = as_point("truth", truth, q, request.field.dtype)
+    empty = request._replace(field=request.field.with_scenarios([]))
+    experiment = Experiment(key, program, empty, z0, problem.S.project(z0))
+    if is_traced(experiment):
+        raise TypeError(
+            "`coverage_study` drives the devices itself: call it outside `jit` and `vmap`."
+        )
+    if z0.ndim != 1 or not jnp.all(jnp.isfinite(z0)):
+        raise ValueError(f"`truth` must be {q} finite numbers.")
+    return experiment, replicate_bytes(request, 1)
+
+
+def _settings(experiment: Experiment, plan: Plan, n: int, replicates: int) -> str:
+    """All that can be compared exactly. F and the sampler are compared by what they do."""
+
+    def digest(tree: Any) -> str:
+        arrays = (np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree))
+        return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
+
+    request, solver = experiment.request, plan.solver
+    settings = {
+        "key": np.asarray(jax.random.key_data(experiment.key)).tolist(),
+        "n": n,
+        "replicates": replicates,
+        "levels": plan.levels,
+        "methods": plan.methods,
+        "dtype": str(experiment.z0.dtype),
+        "set": digest(request.S._constraints(experiment.z0.dtype)),
+        "start": digest(request.start),
+        "solver": solver and [type(solver).__name__, solver.max_steps, solver.tolerance],
+        "covariance": type(request.estimator).__name__,
+    }
+    return json.dumps(settings)
+
+
+def _resume(path: Path, fresh: Study) -> Study:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {path.parent}")
+    study = Study.load(path) if path.exists() else fresh
+    theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
+    different = [name for name in ours if ours[name] != theirs.get(name)]
+    slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5
+
+    def close(a: np.ndarray, b: np.ndarray) -> bool:
+        return a.shape == b.shape and np.allclose(a, b, rtol=slack, atol=slack**2, equal_nan=True)
+
+    if not close(study.truth, fresh.truth):
+        different.append("truth")
+    if not different and not close(study._probe, fresh._probe):
+        different.append("F, the sampler or the covariance")
+    if different:
+        raise ValueError(
+            f"The checkpoint {path} is from a study with different settings: "
+            f"{', '.join(different)}. Use another path, or delete it to start again."
+        )
+    if jax.process_count() > 1:
+        multihost_utils.assert_equal(
+            np.int32(study.replicates), "All processes must see `checkpoint`."
+        )
+    return study

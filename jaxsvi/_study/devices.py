@@ -1,0 +1,86 @@
+"""Which devices there are, how much each takes at a time, and how data reaches them."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsvi._limits import memory_limit
+from jaxsvi._sets.base import require_count
+
+AXIS = "replicates"
+
+_CPU_CHUNK_BYTES = 2**22
+_MOST_ON_CPU = 256
+_MOST_ON_ACCELERATOR = 2**16
+
+
+def use_all_cores(count: int | None = None) -> int:
+    """Make each CPU core a JAX device, so that `fit_batch` and `coverage_study` use them all.
+
+    Call it before JAX computes anything. `count` defaults to the cores that this process may use.
+    Returns the number of CPU devices.
+    """
+    if count is None:
+        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = require_count("count", count or 1)
+    try:
+        jax.config.update("jax_num_cpu_devices", count)
+    except RuntimeError:
+        if jax.local_device_count(backend="cpu") != count:
+            raise RuntimeError(
+                "`use_all_cores` must be called before JAX computes anything. "
+                "Move it to just after the imports."
+            ) from None
+    return count
+
+
+def mesh() -> Mesh:
+    """All the devices of all the processes, along one axis."""
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def chunk_for(replicate_bytes: int, chunk_size: int | None) -> int:
+    """How many replicates a device takes at once: a cache's worth, or an accelerator's share."""
+    if chunk_size is not None:
+        return require_count("chunk_size", chunk_size)
+    if jax.default_backend() == "cpu":
+        fitting = min(_MOST_ON_CPU, _CPU_CHUNK_BYTES // replicate_bytes)
+        # The pivoting kernel needs a few lanes to vectorise over, even if they spill the cache.
+        fitting = max(fitting, min(32, 16 * _CPU_CHUNK_BYTES // replicate_bytes))
+    else:
+        fitting = min(_MOST_ON_ACCELERATOR, int(memory_limit()) // (16 * replicate_bytes))
+    return 2 ** (max(1, fitting).bit_length() - 1)
+
+
+def spread(array: Any, share: int) -> jax.Array:
+    """Give each device `share` rows, without copying where the host's memory can be shared.
+
+    If the rows do not divide evenly, the last devices' shares overlap those before them.
+    """
+    sharding = NamedSharding(mesh(), PartitionSpec(AXIS))
+    count, total = array.shape[0], share * jax.device_count()
+    on_host = isinstance(array, np.ndarray) or (
+        jax.default_backend() == "cpu"
+        and len(array.devices()) == 1
+        and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    )
+    if not on_host:
+        return jax.device_put(
+            array if count == total else array[rows_of_shares(count, share)], sharding
+        )
+    host = np.asarray(array)
+
+    def piece(index: Any) -> np.ndarray:
+        first = min(index[0].start or 0, count - share)
+        return host[first : first + share]
+
+    return jax.make_array_from_callback((total, *host.shape[1:]), sharding, piece)
+
+
+def rows_of_shares(count: int, share: int) -> np.ndarray:
+    """The row of the batch that each position of a spread array holds."""
+    firsts = np.minimum(share * np.arange(jax.device_count()), count - share)
+    return (firsts[:, None] + np.arange(share)).ravel()

@@ -1,0 +1,163 @@
+"""The result of a coverage study, and its file."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsvi._status import Status
+from jaxsvi._tables import Table, require_pandas
+from jaxsvi._trees import record, static
+
+FORMAT_VERSION = 1
+
+
+@record
+class Study:
+    """How often each method covered the truth. A failed replicate counts as a miss.
+
+    The dictionaries have a key for each of `methods`. Their arrays have an axis of `levels` and,
+    for intervals, one of coordinates; simultaneous coverage is joint, and has no such axis.
+    """
+
+    n: int = static()
+    replicates: int = static()
+    levels: tuple[float, ...] = static()
+    methods: tuple[str, ...] = static()
+    truth: np.ndarray
+    _sums: dict[str, np.ndarray]
+    _settings: str = static()  # What a checkpoint must match, as JSON.
+    _probe: np.ndarray  # The results of the first replicates, which it must match too.
+
+    def _part(self, kind: str) -> dict[str, np.ndarray]:
+        names = (name for name in self.methods if f"{kind}.{name}" in self._sums)
+        return {name: self._sums[f"{kind}.{name}"] for name in names}
+
+    def _average(self, kind: str) -> dict[str, np.ndarray]:
+        solved = self._sums["status"][Status.OK] or np.nan
+        return {name: total / solved for name, total in self._part(kind).items()}
+
+    @property
+    def coverage(self) -> dict[str, np.ndarray]:
+        return {name: hits / self.replicates for name, hits in self._part("hits").items()}
+
+    @property
+    def error(self) -> dict[str, np.ndarray]:
+        """The Monte Carlo standard error of each coverage."""
+        return {name: np.sqrt(p * (1 - p) / self.replicates) for name, p in self.coverage.items()}
+
+    @property
+    def low(self) -> dict[str, np.ndarray]:
+        """The average lower ends, over the replicates that succeeded."""
+        return self._average("low")
+
+    @property
+    def high(self) -> dict[str, np.ndarray]:
+        return self._average("high")
+
+    @property
+    def width(self) -> dict[str, np.ndarray]:
+        return {name: high - self.low[name] for name, high in self.high.items()}
+
+    @property
+    def statistics(self) -> dict[str, np.ndarray]:
+        """Each region's statistic at the truth in the first 2,000 replicates. A failure's is NaN."""
+        return {name: values[: self.replicates] for name, values in self._part("statistic").items()}
+
+    @property
+    def rank(self) -> int:
+        """The usual rank of Σ: the degrees of freedom of the statistics' χ² limit."""
+        return int(np.median(self._sums["statistic.rank"][: self.replicates]))
+
+    @property
+    def failures(self) -> dict[Status, int]:
+        return {s: int(self._sums["status"][s]) for s in Status if s and self._sums["status"][s]}
+
+    def _table(self) -> Table:
+        rows = []
+        for name, coverage in self.coverage.items():
+            errors, widths = self.error[name], self.width.get(name)
+            for k, level in enumerate(self.levels):
+                worst = np.argmin(coverage[k])
+                width = "" if widths is None else widths[k].mean()
+                shown = [f"{np.ravel(a[k])[worst]:.4f}" for a in (coverage, errors)]
+                highest = f"{coverage[k].max():.4f}" if coverage.ndim == 2 else ""
+                rows.append((name, level, *shown, highest, width))
+        header = ("method", "level", "coverage", "error", "highest", "mean width")
+        return Table(dict(zip(header, zip(*rows, strict=True), strict=True)))
+
+    def _notes(self) -> tuple[str, str]:
+        failures = ", ".join(f"{status.name} {count}" for status, count in self.failures.items())
+        return (
+            f"Coverage in {self.replicates:,} replicates of n = {self.n}",
+            f"Individual intervals show their worst coordinate. Failures: {failures or 'none'}.",
+        )
+
+    def __repr__(self) -> str:
+        title, note = self._notes()
+        return f"{title}\n{self._table().text()}\n{note}"
+
+    def _repr_html_(self) -> str:
+        title, note = self._notes()
+        return f"<p><b>{title}</b></p>{self._table().html()}<p>{note}</p>"
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each method, level and, for intervals, coordinate."""
+        rows, nothing = [], np.full((len(self.levels), 1), np.nan)
+        for name in self.methods:
+            ends = [side.get(name, nothing) for side in (self.low, self.high)]
+            rates = [
+                rate[name].reshape(len(self.levels), -1) for rate in (self.coverage, self.error)
+            ]
+            columns = np.broadcast_arrays(*rates, *ends)
+            for k, j in np.ndindex(columns[0].shape):
+                coordinate = j if name in self.low else None
+                rows.append((name, self.levels[k], coordinate, *(c[k, j] for c in columns)))
+        header = ["method", "level", "coordinate", "coverage", "error", "low", "high"]
+        return require_pandas().DataFrame(rows, columns=header).astype({"coordinate": "Int64"})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NumPy archive, with no pickle. The old file stays whole until the new one is."""
+        path = Path(path)
+        static_fields = (f.name for f in dataclasses.fields(self) if f.metadata.get("static"))
+        header = {"format_version": FORMAT_VERSION} | {
+            name.lstrip("_"): getattr(self, name) for name in static_fields
+        }
+        arrays: dict[str, Any] = {"truth": self.truth, "probe": self._probe, **self._sums}
+        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+        try:
+            with partial.open("wb") as file:
+                np.savez(file, header=json.dumps(header), **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Study":
+        """Read a saved study, or the part of one that a checkpoint holds."""
+        try:
+            with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                arrays = dict(archive)
+            header = json.loads(str(arrays.pop("header")))
+            version = header["format_version"]
+        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} is not a saved study, or is damaged: {error}") from None
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this jaxsvi reads version "
+                f"{FORMAT_VERSION}. Upgrade jaxsvi."
+            )
+        truth, probe = arrays.pop("truth"), arrays.pop("probe")
+        shape = (
+            header["n"],
+            header["replicates"],
+            tuple(header["levels"]),
+            tuple(header["methods"]),
+        )
+        return Study(*shape, truth, arrays, header["settings"], probe)

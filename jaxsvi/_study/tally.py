@@ -1,0 +1,166 @@
+"""Draw, fit and judge replicates on the devices, and bring back only sums."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxsvi._inference import quantiles
+from jaxsvi._inference.ellipsoid import Interval, build_ellipsoid
+from jaxsvi._inference.estimate import Request, fit_request
+from jaxsvi._inference.fit import Fit, robust_interval, wald_interval
+from jaxsvi._inference.intervals import calibrate
+from jaxsvi._inference.score import score_at
+from jaxsvi._linalg.dense import tolerance
+from jaxsvi._linalg.spectrum import factorise
+from jaxsvi._problem.program import Program
+from jaxsvi._solvers.driver import Solver
+from jaxsvi._status import Status
+from jaxsvi._study.devices import AXIS, mesh
+
+REGIONS = ("ellipsoid", "score")
+INTERVALS = tuple(
+    f"{method}_{target}{suffix}"
+    for method in ("wald", "robust")
+    for target in "zx"
+    for suffix in ("", "_simultaneous")
+)
+KEPT_STATISTICS = 2000
+
+
+class Experiment(NamedTuple):
+    """The arrays that define a study."""
+
+    key: Array
+    sampler: Program
+    request: Request
+    z0: Array
+    x0: Array
+
+
+class Plan(NamedTuple):
+    """What is fixed when a study compiles."""
+
+    levels: tuple[float, ...]
+    methods: tuple[str, ...]
+    solver: Solver | None
+    chunk: int
+
+
+def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
+    """The intervals that need more than the standard errors, each with a leading axis of levels."""
+    found = {}
+    for name in plan.methods:
+        if name in ("wald_x", "wald_x_simultaneous"):
+            wald = partial(wald_interval, fit, None, for_z=False, simultaneous=name != "wald_x")
+            found[name] = jax.vmap(wald)(tables)
+    for target in "zx":
+        names = [name for name in plan.methods if name.startswith(f"robust_{target}")]
+        counts = [fit.S.dim if name.endswith("simultaneous") else 1 for name in names]
+        rules = [
+            calibrate(level, c, fit.degrees_of_freedom) for c in counts for level in plan.levels
+        ]
+        if rules:
+            stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts), fit.x.dtype), *rules)
+            ends = lax.map(partial(robust_interval, fit, None, for_z=target == "z"), stacked)
+            low, high = (jnp.split(end, len(names)) for end in ends)
+            found |= dict(zip(names, map(Interval, low, high), strict=True))
+    return found
+
+
+def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dict[str, Array]:
+    """One replicate's part in each sum."""
+    key, sampler, request, z0, x0 = experiment
+    field = request.field.with_scenarios(sampler.outputs(jax.random.fold_in(key, index)))
+    fit = fit_request(request._replace(field=field), plan.solver, hasty)
+    q, dtype = z0.shape[0], z0.dtype
+    tables = np.stack([quantiles.chi_squared_by_rank(level, q) for level in plan.levels]).astype(
+        dtype
+    )
+
+    factors, matrix = factorise(fit.covariance, fit.rank), fit.normal_jacobian
+    regions = jax.vmap(lambda table: build_ellipsoid(fit.z, matrix, factors, fit.n, table, None))(
+        tables
+    )
+    hits = {"ellipsoid": jax.vmap(lambda region: region.contains(z0))(regions)}
+    statistics = {"ellipsoid": jax.tree.map(lambda a: a[0], regions).statistic(z0)}
+    if "score" in plan.methods:
+        statistics["score"], rank = score_at(field, request.estimator, z0, x0)
+        critical = [
+            quantiles.hotelling_by_rank(level, q, fit.degrees_of_freedom + 1)
+            for level in plan.levels
+        ]
+        hits["score"] = statistics["score"] <= jnp.asarray(np.stack(critical), dtype)[:, rank]
+
+    half_width = np.sqrt(tables[:, 1:2]) * fit.standard_error[None]
+    intervals = {
+        "wald_z": Interval(fit.z[None] - half_width, fit.z[None] + half_width),
+        "wald_z_simultaneous": regions.bounding_box(),
+        **_intervals(fit, plan, tables),
+    }
+    parts = {"status": fit.status == jnp.arange(len(Status), dtype=jnp.int32)}
+    for name in plan.methods:
+        if name in REGIONS:
+            parts[f"statistic.{name}"] = jnp.where(fit.ok, statistics[name], jnp.nan)
+        else:
+            low, high = intervals[name]
+            truth = (z0 if "_z" in name else x0)[None]
+            # A pinned coordinate's interval is a point, which rounding alone could miss.
+            slack = jnp.where(
+                high - low <= tolerance(z0) * jnp.abs(high), tolerance(z0) * jnp.abs(truth), 0
+            )
+            inside = (low - slack <= truth) & (truth <= high + slack)
+            hits[name] = jnp.all(inside, axis=1) if name.endswith("simultaneous") else inside
+            parts[f"low.{name}"], parts[f"high.{name}"] = (
+                jnp.where(fit.ok, e, 0) for e in (low, high)
+            )
+        parts[f"hits.{name}"] = hits[name] & fit.ok
+    return parts | {"statistic.rank": fit.rank.astype(dtype)}
+
+
+@partial(jax.jit, static_argnames=("plan", "hasty"))
+def tally(
+    experiment: Experiment, first: Any, stop: Any, plan: Plan, hasty: bool
+) -> dict[str, Array]:
+    """Sums over the replicates from `first` to `stop`. Statistics are kept for the earliest ones."""
+    stride = plan.chunk * jax.device_count()
+
+    def on_device(experiment: Experiment, first: Array, stop: Array) -> dict[str, Array]:
+        judge = jax.jit(jax.vmap(partial(_judge, experiment, plan, hasty)))
+        offsets = lax.axis_index(AXIS) * plan.chunk + jnp.arange(plan.chunk, dtype=jnp.int32)
+
+        def add_chunk(step: Array, sums: dict[str, Array]) -> dict[str, Array]:
+            index = first + step * stride + offsets
+            wanted = index < stop
+
+            def add(name: str, part: Array) -> Array:
+                part = jnp.where(
+                    wanted.reshape(-1, *[1] * (part.ndim - 1)), part, jnp.zeros_like(part)
+                )
+                if name.startswith("statistic."):
+                    return sums[name].at[index].add(part, mode="drop")
+                return sums[name] + jnp.sum(part, axis=0, dtype=sums[name].dtype)
+
+            return {
+                name: add(name, part) for name, part in judge(jnp.minimum(index, stop - 1)).items()
+            }
+
+        zeros = {
+            name: jnp.zeros(
+                (KEPT_STATISTICS,) if name.startswith("statistic.") else part.shape[1:],
+                jnp.int32 if part.dtype == bool else part.dtype,
+            )
+            for name, part in jax.eval_shape(judge, offsets).items()
+        }
+        steps = (stop - first + stride - 1) // stride
+        return lax.psum(lax.fori_loop(jnp.int32(0), steps, add_chunk, zeros), AXIS)
+
+    whole = PartitionSpec()
+    sharded = jax.shard_map(
+        on_device, mesh=mesh(), in_specs=whole, out_specs=whole, check_vma=False
+    )
+    return sharded(experiment, first, stop)

@@ -1,0 +1,73 @@
+"""Helpers for pytrees, and for methods that must work on batches of them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a `record` that is part of its structure, and not an array."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_float(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def over_axes(function: Callable[..., T], count: int) -> Callable[..., T]:
+    """Map a function over the first `count` axes of all its arguments."""
+    for _ in range(count):
+        function = jax.vmap(function)
+    return function
+
+
+def over_points(
+    function: Callable[..., T], owner: Any, batch: tuple[int, ...], *points: Array
+) -> T:
+    """Call `function(owner, *points)`, broadcasting the owner's batch against the points'."""
+    try:
+        shape = jnp.broadcast_shapes(batch, *(point.shape[:-1] for point in points))
+    except ValueError:
+        raise ValueError(
+            f"Points of shape {points[0].shape} do not broadcast against a batch of shape {batch}."
+        ) from None
+    points = tuple(jnp.broadcast_to(point, (*shape, point.shape[-1])) for point in points)
+    if not batch:
+        return over_axes(lambda *one: function(owner, *one), len(shape))(*points)
+    owner = jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape[len(batch) :]), owner)
+    return over_axes(function, len(shape))(owner, *points)
+
+
+def as_point(name: str, value: Any, dim: int, dtype: Any = None) -> Array:
+    """A float array whose last axis has length `dim`, or an error that names the argument."""
+    point = jnp.asarray(value, dtype)
+    if point.shape[-1:] != (dim,):
+        raise ValueError(
+            f"`{name}` must have a last axis of length {dim}, not shape {point.shape}."
+        )
+    return point if is_float(point) else point.astype(float)

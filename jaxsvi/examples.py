@@ -1,0 +1,97 @@
+"""The models of Shu Lu's paper: F = A x + b on the orthant, with independent uniform entries."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvi._inference.limit_law import LimitLaw
+from jaxsvi._problem.problem import AffineProblem
+from jaxsvi._sets.box import Orthant
+
+__all__ = ["Example", "ten_dimensional", "two_dimensional", "worked_case"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Example:
+    """A ~ U(0, 2 `jacobian`) and b ~ U(`b_low`, `b_high`), with the true solution `z0`.
+
+    `n` is the paper's sample size.
+    """
+
+    jacobian: np.ndarray
+    b_low: np.ndarray
+    b_high: np.ndarray
+    z0: np.ndarray
+    n: int
+
+    @property
+    def problem(self) -> AffineProblem:
+        return AffineProblem(Orthant(len(self.z0)))
+
+    @property
+    def x0(self) -> np.ndarray:
+        return np.maximum(self.z0, 0)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Σ0, the covariance of F(x0, ξ)."""
+        return np.diag((2 * self.jacobian) ** 2 @ self.x0**2 + (self.b_high - self.b_low) ** 2) / 12
+
+    def sampler(self, key: Array, n: int) -> tuple[Array, Array]:
+        """One replicate of n scenarios (A, b)."""
+        q = len(self.z0)
+        for_A, for_b = jax.random.split(key)
+        A = _uniform(for_A, (n, q, q)) * (2 * self.jacobian)[None]
+        return A, self.b_low[None] + _uniform(for_b, (n, q)) * (self.b_high - self.b_low)[None]
+
+    def limit_law(self) -> LimitLaw:
+        return LimitLaw(self.problem.S, self.jacobian, self.covariance, self.z0)
+
+    def with_solution(self, z0: Any) -> "Example":
+        """The same matrix, with b uniform within ±1 of the mean that makes z0 the solution."""
+        z0 = np.asarray(z0, float)
+        if z0.shape != self.z0.shape:
+            raise ValueError(f"`z0` must have shape {self.z0.shape}, not {z0.shape}.")
+        x0 = np.maximum(z0, 0)
+        mean = x0 - z0 - self.jacobian @ x0
+        return Example(self.jacobian, mean - 1, mean + 1, z0, self.n)
+
+
+def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape)
+
+
+def two_dimensional() -> Example:
+    """The paper's example with q = 2. Its solution, z0 = 0, lies in all four cells."""
+    return Example(np.array([[1, 0.5], [1, 2]]), -np.ones(2), np.ones(2), np.zeros(2), n=10)
+
+
+def ten_dimensional(which: int) -> Example:
+    """The paper's example 1, 2 or 3 with q = 10, in which 0, 5 or 10 entries of x0 are positive."""
+    if which not in (1, 2, 3):
+        raise ValueError(f"`which` must be 1, 2 or 3, not {which!r}.")
+    ones = np.ones((10, 10))
+    jacobian = 1.5 * np.triu(ones, 1) + np.tril(ones, -1) + 2 * np.eye(10)
+    positive = np.arange(10) < 5 * (which - 1)
+    b_low, b_high = -np.ones(10), np.where(positive, 0.8, 1.0)
+    mean, x0 = (b_low + b_high) / 2, np.zeros(10)
+    x0[positive] = np.linalg.solve(jacobian[np.ix_(positive, positive)], -mean[positive])
+    return Example(jacobian, b_low, b_high, np.where(positive, x0, -jacobian @ x0 - mean), n=50)
+
+
+def worked_case() -> tuple[Array, Array]:
+    """Scenarios (A, b) for `two_dimensional` with the moments that the paper prints for n = 10.
+
+    The paper does not list its draws. These share their mean A, mean b and covariance of F.
+    """
+    n = 10
+    mean_A = np.array([[0.9292, 0.5400], [0.7536, 2.1111]])
+    root = np.linalg.cholesky([[0.4169, 0.0137], [0.0137, 0.1865]])
+    angles = 2 * np.pi * np.arange(n) / n
+    unit_noise = np.column_stack([np.cos(angles), np.sin(angles)]) * np.sqrt(2 * (n - 1) / n)
+    b = np.array([-0.1319, -0.2906]) + unit_noise @ root.T
+    return jnp.asarray(np.tile(mean_A, (n, 1, 1)), float), jnp.asarray(b, float)

@@ -1,0 +1,21 @@
+"""Ready models. Each takes data as arrays or pandas tables, and returns a `ModelFit`.
+
+Further keyword arguments (`covariance`, `solver`, `names`) are as in `fit`.
+"""
+
+from jaxsvi.models._equilibrium import cournot, traffic
+from jaxsvi.models._portfolio import mean_variance, minimum_variance
+from jaxsvi.models._regression import lasso, least_squares, logistic, ordering
+from jaxsvi.models._result import ModelFit
+
+__all__ = [
+    "ModelFit",
+    "cournot",
+    "lasso",
+    "least_squares",
+    "logistic",
+    "mean_variance",
+    "minimum_variance",
+    "ordering",
+    "traffic",
+]

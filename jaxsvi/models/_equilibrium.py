@@ -1,0 +1,154 @@
+"""Market and traffic equilibria."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsvi._linalg.dense import dot
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.scenarios import column_names, read_array
+from jaxsvi._sets.base import as_numbers
+from jaxsvi._sets.box import Reals
+from jaxsvi._sets.polyhedron import Polyhedron
+from jaxsvi._sets.product import Product
+from jaxsvi._trees import is_traced
+from jaxsvi.models._inputs import (
+    expand,
+    names_for,
+    read_data,
+    read_parameter,
+    require_matrix,
+    require_positive,
+)
+from jaxsvi.models._result import Model, ModelFit
+
+
+def cournot(
+    intercept: Any,
+    slope: Any,
+    costs: Any,
+    *,
+    curvature: Any = 0,
+    capacity: Any = None,
+    A: Any = None,
+    b: Any = None,
+    covariance: Any = None,
+    solver: Any = None,
+    names: Any = None,
+) -> ModelFit:
+    """A Nash–Cournot market. The result has each firm's output, and then the expected price.
+
+    Firms commit to outputs x before they see the price, intercept - slope × sum(x). Firm i pays
+    costs[i] x[i] + curvature[i] x[i]² / 2. The price's interval allows for the error in demand too.
+
+    Args:
+        intercept, slope: Of inverse demand: one for each scenario, or a constant.
+        costs: Unit costs, of shape (n, firms), or (firms,) if they are certain.
+        curvature: For all firms or for each.
+        capacity: The largest output, for all firms or for each.
+        A, b: Shared limits A x <= b, such as emissions. All firms face the same multipliers.
+        covariance, solver, names: As in `fit`. The names are the firms'.
+
+    >>> cournot([9, 11], 1, [1, 1]).x.round(6).tolist()
+    [3.0, 3.0, 4.0]
+    """
+    level, tilt, unit_costs = read_data(intercept=intercept, slope=slope, costs=costs)
+    lengths = [len(a) for a, axes in ((level, 1), (tilt, 1), (unit_costs, 2)) if a.ndim == axes]
+    if not lengths or not unit_costs.ndim:
+        raise ValueError(
+            "Give `costs` for each firm, and scenarios of `intercept`, `slope` or `costs`."
+        )
+    n, firms = lengths[0], unit_costs.shape[-1]
+    labels = names_for(names, costs, "firm", firms)
+    samples = (
+        expand("intercept", level, (n,)),
+        expand("slope", tilt, (n,)),
+        expand("costs", unit_costs, (n, firms)),
+    )
+    require_positive("slope", tilt.mean())
+    bend = jnp.asarray(read_parameter("curvature", curvature, labels, firms), level.dtype)
+    require_positive("curvature", bend, or_zero=True)
+    upper = read_parameter("capacity", np.inf if capacity is None else capacity, labels, firms)
+    require_positive("capacity", upper, or_zero=True)
+    # Any positive weight gives the same price. This one keeps F strongly monotone.
+    weight = lax.stop_gradient(1 / tilt.mean())
+
+    def F(x: Array, scenario: tuple[Array, Array, Array]) -> Array:
+        (level, tilt, unit_costs), output = scenario, x[:-1]
+        price = level - tilt * jnp.sum(output)
+        marginal_loss = unit_costs + bend * output - price + tilt * output
+        return jnp.append(marginal_loss, weight * (x[-1] - price))
+
+    if A is not None and np.shape(A)[1:] != (firms,):
+        raise ValueError(
+            f"`A` must have a column for each of the {firms} firms, not shape {np.shape(A)}."
+        )
+    S = Product(Polyhedron(A, b, lower=np.zeros(firms), upper=upper), Reals(1))
+    return Model(Problem(F, S), samples, (*labels, "price")).fit(covariance, solver)
+
+
+def _path_costs(incidence: Array, power: float, x: Array, scenario: tuple[Array, Array]) -> Array:
+    free_flow, congestion = scenario
+    return dot(free_flow + congestion * dot(incidence, x) ** power, incidence)
+
+
+def traffic(
+    incidence: Any,
+    pairs: Any,
+    demand: Any,
+    free_flow: Any,
+    congestion: Any,
+    *,
+    power: float = 1,
+    covariance: Any = None,
+    solver: Any = None,
+    names: Any = None,
+) -> ModelFit:
+    """Wardrop equilibrium in expected costs on given paths. The result has the link flows.
+
+    A link that carries v costs free_flow + congestion × v^power. For the BPR curve, `power` is 4
+    and `congestion` is 0.15 free_flow / capacity⁴. Path flows need not be unique: `result.fit.x`
+    holds one choice of them, and intervals from `result.fit` for them mean nothing.
+
+    Args:
+        incidence: Of shape (links, paths), with 1 where the path uses the link.
+        pairs: For each path, the index in `demand` of its origin and destination.
+        demand: The flow between each pair.
+        free_flow, congestion: Of shape (n, links), or (links,) if certain.
+        power: At least 1.
+        covariance, solver, names: As in `fit`. The names are the links'.
+
+    >>> traffic([[1, 0], [0, 1]], [0, 0], [10], [[1, 2], [1, 4]], [1, 1]).x.round(6).tolist()
+    [6.0, 4.0]
+    """
+    base, growth = read_data(free_flow=free_flow, congestion=congestion)
+    n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
+    uses = jnp.asarray(read_array("incidence", incidence), base.dtype)
+    served, demand = np.asarray(pairs), as_numbers("demand", demand).reshape(-1)
+    if served.ndim != 1 or uses.shape != (links, len(served)):
+        raise ValueError(
+            f"`incidence` must have a row for each of the {links} links and a column for each "
+            f"entry of `pairs`, not shape {uses.shape}."
+        )
+    if set(served.tolist()) != set(range(len(demand))):
+        raise ValueError(
+            f"`pairs` must use each index of `demand`, 0 to {len(demand) - 1}, and no other."
+        )
+    if is_traced(power) or not power >= 1:
+        raise ValueError(f"`power` must be a plain number, at least 1, not {power}.")
+    require_positive("demand", demand, or_zero=True)
+    require_positive(
+        "congestion", growth.mean(axis=0) if growth.ndim == 2 else growth, or_zero=True
+    )
+    S = Polyhedron(A_eq=served[None] == np.arange(len(demand))[:, None], b_eq=demand, lower=0)
+    return Model(
+        Problem(partial(_path_costs, uses, int(power) if power == int(power) else power), S),
+        (expand("free_flow", base, (n, links)), expand("congestion", growth, (n, links))),
+        names_for(names, free_flow if column_names(free_flow) else congestion, "link", links),
+        uses,
+        inner_names=tuple(f"path[{j}]" for j in range(len(served))),
+        only_report_is_unique=True,
+    ).fit(covariance, solver)

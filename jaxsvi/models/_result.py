@@ -1,0 +1,117 @@
+"""The result of a ready model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsvi._inference.ellipsoid import Interval
+from jaxsvi._inference.estimate import fit_quietly
+from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.summary import (
+    Summary,
+    assemble,
+    estimate_table,
+    require_concrete,
+    status_notes,
+    summarise,
+)
+from jaxsvi._linalg.dense import dot
+from jaxsvi._problem.problem import Problem
+from jaxsvi._status import warn_of_failures
+from jaxsvi._trees import over_axes, record, static
+
+
+@record
+class ModelFit:
+    """A model's estimates `x`, with their `names`.
+
+    `fit` is the underlying `Fit`. Its variables may differ from the model's: a lasso splits each
+    coefficient in two, traffic solves for path flows, and an intercept is taken at the mean row.
+    """
+
+    fit: Fit
+    names: tuple[str, ...] = static()
+    _report: Array | None  # x = _report @ fit.x
+
+    @property
+    def x(self) -> Array:
+        return (
+            self.fit.x if self._report is None else dot(self._report, self.fit.x[..., None])[..., 0]
+        )
+
+    @property
+    def ok(self) -> Array:
+        return self.fit.ok
+
+    @property
+    def status(self) -> Array:
+        return self.fit.status
+
+    def __repr__(self) -> str:
+        return f"ModelFit(x={self.x}, status={self.status})"
+
+    def confidence_interval(
+        self,
+        level: float = 0.95,
+        *,
+        of: str | Callable[[Array], Any] = "x",
+        method: str = "robust",
+        simultaneous: bool = False,
+    ) -> Interval:
+        """Intervals for x, or for a function of it, as in `Fit.confidence_interval`."""
+        if not callable(of) and not (isinstance(of, str) and of == "x"):
+            raise ValueError(f'`of` must be "x" or a function of x, not {of!r}. For z, use `.fit`.')
+
+        def interval(fit: Fit, report: Array | None) -> Interval:
+            target = (
+                of
+                if report is None
+                else Partial(_through, report, Partial(of) if callable(of) else None)
+            )
+            return fit.confidence_interval(
+                level, of=target, method=method, simultaneous=simultaneous
+            )
+
+        axes = 0 if self._report is None else self.status.ndim
+        return over_axes(interval, axes)(self.fit, self._report)
+
+    def summary(self, level: float = 0.95, *, method: str = "robust") -> Summary:
+        """A table of estimates and intervals with notes, for `print` or a notebook."""
+        require_concrete(self)
+        interval = self.confidence_interval(level, method=method)
+        if self.names == self.fit.names:
+            return summarise(self.fit, level, method, self.x, interval)
+        table = estimate_table(self.names, "variable", estimate=self.x, **interval._asdict())
+        return assemble(self.fit, level, method, [table], status_notes(self.fit))
+
+    def to_frame(self, level: float = 0.95, *, method: str = "robust") -> Any:
+        """The summary's table as a pandas DataFrame."""
+        return self.summary(level, method=method).to_frame()
+
+
+def _through(report: Array, function: Callable[[Array], Any] | None, x: Array) -> Any:
+    return dot(report, x) if function is None else function(dot(report, x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    problem: Problem
+    samples: Any
+    names: tuple[str, ...]
+    report: Any = None
+    inner_names: tuple[str, ...] | None = None
+    only_report_is_unique: bool = False
+
+    def fit(self, covariance: Any, solver: Any) -> ModelFit:
+        dtype = jax.tree.leaves(self.samples)[0].dtype
+        report = None if self.report is None else jnp.asarray(self.report, dtype)
+        focus = report if self.only_report_is_unique else None
+        names = self.inner_names or self.names
+        fit = fit_quietly(self.problem, self.samples, None, solver, covariance, names, focus)
+        warn_of_failures(fit.status, fit._unidentified_note)
+        return ModelFit(fit, self.names, report)

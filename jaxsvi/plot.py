@@ -1,0 +1,205 @@
+"""Figures, which need Matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from jaxsvi._inference.ellipsoid import Ellipsoid
+from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.score import ScoreRegion
+from jaxsvi._study.study import Study
+from jaxsvi.models import ModelFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["coverage", "forest", "qq", "regions", "score_region"]
+
+_DECILES = tuple(k / 10 for k in range(1, 10))
+_GRID = 151
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Figures need Matplotlib: run `pip install matplotlib`.") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _require_one_success(fit: Fit | ModelFit) -> None:
+    if fit.status.ndim:
+        raise ValueError("`fit` is a batch. Pick one replicate, as in `fits[0]`.")
+    if not fit.ok:
+        raise ValueError("`fit` failed, so there is nothing to draw. Its `summary()` says why.")
+
+
+def _plane(fit: Fit, coordinates: Sequence[int]) -> list[int]:
+    _require_one_success(fit)
+    q = len(fit.names)
+    if len(coordinates) != 2 or len(set(coordinates) & set(range(q))) != 2:
+        raise ValueError(
+            f"`coordinates` must be two different indices below {q}, not {coordinates}."
+        )
+    return list(coordinates)
+
+
+def _outline(region: Ellipsoid, plane: list[int]) -> np.ndarray:
+    """The boundary of the ellipsoid's projection."""
+    directions, lengths, _ = np.linalg.svd(np.asarray(region._shape)[plane], full_matrices=False)
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = np.stack([np.cos(angles), np.sin(angles)])
+    return np.asarray(region.center)[plane, None] + directions * lengths @ circle
+
+
+def _grid(fit: Fit, plane: list[int], low: Any, high: Any) -> np.ndarray:
+    """Points that vary in the plane, and agree with the estimate elsewhere."""
+    points = np.tile(np.asarray(fit.z), (_GRID, _GRID, 1))
+    points[..., plane] = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), axis=-1)
+    return points
+
+
+def _finish(ax: "Axes", fit: Fit, plane: list[int], truth: Any) -> "Axes":
+    """Add the estimate, the truth, the cells' boundaries and the labels."""
+    ax.plot(*np.asarray(fit.z)[plane], "x", color="black", label="estimate")
+    if truth is not None:
+        ax.plot(*np.asarray(truth)[plane], "+", color="C3", markersize=12, mew=2, label="truth")
+    limits = ax.get_xlim(), ax.get_ylim()
+    style: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+    constraints = fit.S._constraints(fit.z.dtype)
+    if not constraints.row_count:
+        for line, j in zip((ax.axvline, ax.axhline), plane, strict=True):
+            for bound in filter(
+                np.isfinite, map(float, (constraints.lower[j], constraints.upper[j]))
+            ):
+                line(bound, **style)
+    elif len(fit.names) == 2:
+        points = _grid(fit, plane, *np.transpose(limits))
+        matrices = np.asarray(fit.S.cell_matrix(points))
+        # On one face, Π z - A z is constant. That tells apart the cells that share a matrix.
+        anchors = np.asarray(fit.S.project(points)) - np.einsum("...ij,...j", matrices, points)
+        marks = np.hstack([matrices.reshape(-1, 4), anchors.reshape(-1, 2)]).round(4) + 0.0
+        cells = np.unique(marks, axis=0, return_inverse=True)[1].reshape(_GRID, _GRID)
+        for cell in range(cells.max()):
+            xs, ys = (points[..., j] for j in plane)
+            ax.contour(xs, ys, cells == cell, [0.5], colors="0.6", linewidths=0.8, zorder=0)
+    labels = [f"z for {fit.names[j]}" if fit._names else f"z[{j}]" for j in plane]
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=labels[0], ylabel=labels[1])
+    ax.legend(fontsize="small")
+    return ax
+
+
+def regions(
+    fit: Fit,
+    *,
+    levels: Sequence[float] = _DECILES,
+    truth: Any = None,
+    coordinates: Sequence[int] = (0, 1),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The paper's nested ellipsoids for z, the largest one's bounding box, and the cells in grey.
+
+    For q > 2 it shows the projection onto two `coordinates`, with cells only if the set is a box.
+    """
+    plane, ax = _plane(fit, coordinates), _axes(ax)
+    lowest, highest = min(levels), max(levels)
+    span = f"{lowest:.0%} to {highest:.0%}" if lowest < highest else f"{highest:.0%}"
+    for level in levels:
+        label = f"ellipsoids, {span}" if level == highest else None
+        ax.plot(*_outline(fit.ellipsoid(level), plane), color="C0", linewidth=0.9, label=label)
+    (left, bottom), (right, top) = (
+        np.asarray(e)[plane] for e in fit.ellipsoid(highest).bounding_box()
+    )
+    xs, ys = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
+    ax.plot(xs, ys, "--", color="C0", linewidth=0.9, label=f"{highest:.0%} bounding box")
+    return _finish(ax, fit, plane, truth)
+
+
+def score_region(
+    region: ScoreRegion,
+    fit: Fit,
+    *,
+    truth: Any = None,
+    coordinates: Sequence[int] = (0, 1),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The score region, shaded, over the ellipsoid of the same level.
+
+    For q > 2 both are slices through the estimate, so the truth may lie off the plane shown.
+    """
+    plane, ax = _plane(fit, coordinates), _axes(ax)
+    ellipsoid = fit.ellipsoid(region.level)
+    low, high = (np.asarray(end)[plane] for end in ellipsoid.bounding_box())
+    points = _grid(fit, plane, low - (high - low) / 2, high + (high - low) / 2)
+    xs, ys = (points[..., j] for j in plane)
+    score, paper = (
+        np.stack([np.asarray(r.statistic(row) / r.critical_value) for row in points]).clip(0, 1e6)
+        for r in (region, ellipsoid)
+    )
+    ax.contourf(xs, ys, score, [0, 1], colors="C1", alpha=0.35)
+    ax.contour(xs, ys, paper, [1], colors="C0")
+    ax.fill([], [], color="C1", alpha=0.35, label=f"{region.level:.0%} score region")
+    ax.plot([], [], color="C0", label=f"{region.level:.0%} ellipsoid")
+    return _finish(ax, fit, plane, truth)
+
+
+def qq(study: Study, *, method: str = "ellipsoid", ax: "Axes | None" = None) -> "Axes":
+    """A region's statistics at the truth, against the quantiles of their χ² limit."""
+    if method not in study.statistics:
+        raise ValueError(f"`method` must be one of {list(study.statistics)}, not {method!r}.")
+    ax, values = _axes(ax), np.sort(study.statistics[method])
+    values = values[~np.isnan(values)]
+    expected = special.chdtri(study.rank, 1 - (np.arange(len(values)) + 0.5) / len(values))
+    ax.plot(expected, values, ".", markersize=4)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.set(xlabel=f"χ² quantile, {study.rank} degrees of freedom", ylabel=f"{method} statistic")
+    return ax
+
+
+def forest(
+    fit: Fit | ModelFit,
+    level: float = 0.95,
+    *,
+    methods: Sequence[str] = ("robust",),
+    simultaneous: bool = False,
+    truth: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each estimate of x with its interval, by one method or several."""
+    _require_one_success(fit)
+    ax, rows = _axes(ax), np.arange(len(fit.names))
+    for k, method in enumerate(methods):
+        low, high = fit.confidence_interval(level, method=method, simultaneous=simultaneous)
+        height = rows + 0.3 * (k - (len(methods) - 1) / 2)
+        ax.hlines(height, low, high, color=f"C{k}", linewidth=2, label=f"{100 * level:g}% {method}")
+        ax.plot(fit.x, height, "o", color=f"C{k}", markersize=4)
+    if truth is not None:
+        ax.plot(truth, rows, "+", color="C3", markersize=10, label="truth")
+    ax.set_yticks(rows, [name.replace("$", r"\$") for name in fit.names])
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="estimate")
+    ax.grid(axis="x", color="0.9")
+    ax.set_axisbelow(True)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def coverage(
+    study: Study, *, methods: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Coverage against level, with two Monte Carlo errors. Intervals show their worst coordinate."""
+    if not set(methods or ()) <= set(study.methods):
+        raise ValueError(f"`methods` must be some of {study.methods}, not {methods!r}.")
+    ax, order = _axes(ax), np.argsort(study.levels)
+    levels = np.asarray(study.levels)[order]
+    ax.plot([levels[0], 1], [levels[0], 1], color="0.6", linewidth=0.8, label="nominal")
+    for name in methods or study.methods:
+        worst = study.coverage[name].reshape(len(levels), -1).min(axis=1)[order]
+        error = np.sqrt(worst * (1 - worst) / study.replicates)
+        ax.errorbar(levels, worst, 2 * error, marker="o", markersize=4, label=name)
+    ax.set(xlabel="level", ylabel="coverage")
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,88 @@
+"""Problems and independent solvers that several test files use."""
+
+import json
+from contextlib import contextmanager
+from pathlib import Path
+
+import daqp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsvi as svi
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test data are not here")
+
+
+def read_shared(name):
+    return json.loads((SHARED / name).read_text())
+
+
+def close(actual, expected, tolerance=1e-9):
+    for a, b in zip(
+        *(t if isinstance(t, tuple) else (t,) for t in (actual, expected)), strict=True
+    ):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def squares(x, scenario):
+    row, response = scenario
+    return row * (row @ x - response)
+
+
+def location(x, y):
+    return x - y
+
+
+def regression_data(seed=0, n=60, beta=(1.0, -0.5, 0.05)):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, len(beta))) + 0.4 * rng.normal(size=(n, 1))
+    return X, X @ beta + rng.normal(size=n) * (1 + 0.3 * np.abs(X[:, 0]))
+
+
+def affine(J, c):
+    return lambda x: jnp.asarray(J, float) @ x + jnp.asarray(c, float)
+
+
+def daqp_solution(J, c, A=None, b=None, A_eq=None, b_eq=None, lower=-np.inf, upper=np.inf):
+    q = len(c)
+    A, b = (np.zeros((0, q)), []) if A is None else (A, b)
+    A_eq, b_eq = (np.zeros((0, q)), []) if A_eq is None else (A_eq, b_eq)
+    high = np.concatenate([np.full(q, upper), b, b_eq]).clip(-1e30, 1e30)
+    low = np.concatenate([np.full(q, lower), np.full(len(b), -np.inf), b_eq]).clip(-1e30, 1e30)
+    sense = np.array([0] * (q + len(b)) + [5] * len(b_eq), np.int32)
+    arrays = (np.array(a, float) for a in (J, c, np.vstack([A, A_eq])))
+    x, _, flag, _ = daqp.solve(*arrays, high, low, sense, primal_tol=1e-11)
+    assert flag == 1
+    return x
+
+
+def central_difference(function, point, direction, step=1e-5):
+    up, down = (
+        function(jax.tree.map(lambda p, d, s=s: p + s * d, point, direction)) for s in (step, -step)
+    )
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), up, down)
+
+
+def quietly(function, *args, **kwargs):
+    """The result of a call that is expected to warn of failures."""
+    with pytest.warns(svi.FailureWarning):
+        return function(*args, **kwargs)
+
+
+@contextmanager
+def counting_compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,123 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxsvi as svi
+from jaxsvi._study import coverage, tally
+from tests.helpers import close, counting_compilations, regression_data, squares
+
+SIGNED = svi.Problem(squares, svi.Orthant(3))
+Xs, ys = map(np.stack, zip(*map(regression_data, range(7)), strict=True))
+
+
+def test_fit_batch_is_vmap_of_fit():
+    expected = jax.vmap(lambda data: svi.fit(SIGNED, data))((Xs, ys))
+    for convert in (np.asarray, jnp.asarray):
+        fits = svi.fit_batch(SIGNED, (convert(Xs), convert(ys)), chunk_size=3)
+        close(tuple(jax.tree.leaves(fits)), tuple(jax.tree.leaves(expected)))
+    assert len(svi.fit_batch(SIGNED, (Xs[:1], ys[:1])).x) == 1
+
+
+def test_sharded_input_and_a_start_for_each_replicate():
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("mine",)), PartitionSpec("mine"))
+    fits = svi.fit_batch(SIGNED, jax.device_put((Xs[:6], ys[:6]), sharding), start=np.ones((6, 3)))
+    assert len(fits.x.devices()) == 2
+    close(fits.x, [svi.fit(SIGNED, data).x for data in zip(Xs[:6], ys[:6], strict=True)])
+
+
+def test_methods_work_on_a_batch_with_a_failure():
+    broken = ys.copy()
+    broken[2, 4] = np.inf
+    with pytest.warns(svi.FailureWarning, match="1 of 7 failed. NON_FINITE") as caught:
+        fits = svi.fit_batch(SIGNED, (Xs, broken), chunk_size=3)
+    assert len(caught) == 1
+    assert fits.ok.tolist() == [k != 2 for k in range(7)]
+    single, region = svi.fit(SIGNED, (Xs[3], ys[3])), fits.ellipsoid()
+    low, high = fits.confidence_interval()
+    close((low[3], high[3]), single.confidence_interval())
+    close(region.statistic(np.ones(3))[3], single.ellipsoid().statistic(np.ones(3)))
+    close(fits[3].x, single.x)
+    assert np.isnan([low[2], high[2], region.bounding_box().low[2]]).all()
+    assert region.contains(fits.z).tolist() == fits.ok.tolist()
+    assert "NON_FINITE in 1 replicates" in str(fits.summary())
+    assert fits.to_frame().shape[0] == 21
+
+
+def test_new_data_sets_and_problems_compile_nothing():
+    def run(k):
+        shift = np.full(3, 0.1 * k)
+        problem = svi.Problem(lambda x, s: squares(x, s) + shift, svi.Box(-k, [k + 1, 2, 3]))
+        svi.fit(problem, (Xs[k], ys[k])).confidence_interval(0.9 + k / 100, method="wald")
+
+    with counting_compilations() as first:
+        run(0)
+    with counting_compilations() as later:
+        run(1)
+        run(2)
+    assert first
+    assert not later
+
+
+def test_a_changed_closure_is_never_stale():
+    box = {"target": 1.0}
+
+    def f(x):
+        return x - box["target"]
+
+    for target in (1.0, 2.0, np.array([3.0]), np.array([4.0]), jnp.asarray(5.0), jnp.asarray(6.0)):
+        box["target"] = target
+        close(svi.solve(f, svi.Reals(1)).x, target)
+
+
+def test_threads():
+    def run(k):
+        return np.asarray(svi.fit(SIGNED, (Xs[k], ys[k])).standard_error)
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(run, range(7))), list(map(run, range(7))))
+
+
+def test_too_large_a_batch_is_refused():
+    with pytest.raises(MemoryError, match=r"limit is .*coverage_study"):
+        shapes = (
+            jax.ShapeDtypeStruct((10**13, 5, 3), float),
+            jax.ShapeDtypeStruct((10**13, 5), float),
+        )
+        jax.eval_shape(lambda data: svi.fit_batch(SIGNED, data), shapes)
+
+
+def test_entry_points_lower_for_accelerators_without_callbacks():
+    S = svi.Polyhedron([[1, 1, 0]], [1], lower=0)
+    problem = svi.Problem(lambda x, s: squares(x, s) + x**3, S)
+
+    def everything(data):
+        fits = svi.fit_batch(problem, data)
+        region = svi.score_region(problem, (data[0][0], data[1][0]))
+        return fits.confidence_interval(), fits.ellipsoid(), region.contains(fits.z[0])
+
+    example = svi.examples.two_dimensional()
+    experiment, _ = coverage._experiment(
+        jax.random.key(0), example.problem, example.sampler, 10, example.z0, None, None
+    )
+    plan = tally.Plan((0.9,), ("ellipsoid", "score", "wald_z"), None, 8)
+    programs = [
+        (everything, (Xs[:2].astype("f4"), ys[:2].astype("f4"))),
+        (jax.grad(lambda y: svi.fit(SIGNED, (Xs[0], y)).x.sum()), ys[0]),
+        (lambda stop: tally.tally(experiment, np.int32(0), stop, plan, False), np.int32(8)),
+    ]
+    for function, argument in programs:
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
+            argument
+        ).mlir_module()
+        assert "stablehlo.while" in text
+        assert not any(word in text for word in ("callback", "stablehlo.send", "outfeed"))
+
+
+def test_use_all_cores_explains_a_late_call():
+    jax.devices()
+    with pytest.raises(RuntimeError, match="before JAX computes"):
+        svi.use_all_cores(5)
