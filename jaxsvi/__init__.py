@@ -24,6 +24,9 @@ from jaxsvi._study.batch import fit_batch
 from jaxsvi._study.coverage import coverage_study
 from jaxsvi._study.devices import use_all_cores
 from jaxsvi._study.study import Study
+from jaxsvi._versions import warn_of_faulty_jaxlib as _warn_of_faulty_jaxlib
+
+_warn_of_faulty_jaxlib()
 
 __version__ = "0.1.0"
 

@@ -90,7 +90,7 @@ def test_extragradient_needs_no_jacobian():
     target = np.linspace(-1, 1, q)
     solution = svi.solve(lambda x: jnp.sinh(x - target), svi.Orthant(q), solver="extragradient")
     close(solution.x, np.maximum(target, 0), 1e-7)
-    with pytest.raises(MemoryError, match=r"limit is .* Extragradient"):
+    with pytest.raises(MemoryError, match=r"limit is .*Extragradient"):
         svi.solve(lambda x: x, svi.Orthant(10 * q))
 
 

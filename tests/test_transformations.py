@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -114,7 +115,7 @@ def test_entry_points_lower_for_accelerators_without_callbacks():
             argument
         ).mlir_module()
         assert "stablehlo.while" in text
-        assert not any(word in text for word in ("callback", "stablehlo.send", "outfeed"))
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
 
 
 def test_use_all_cores_explains_a_late_call():

@@ -106,7 +106,9 @@ def _if_regular(tableau: Tableau, otherwise: Tableau) -> Tableau:
 def _finish(system: System, tableau: Tableau, wanted: Array, q: int) -> Attempt:
     """Walk on from a tableau, and judge the point reached by the original system."""
     size = wanted.shape[0]
-    route = Route(system.lower, system.upper, jnp.arange(size) >= q, wanted)
+    route = Route(
+        system.lower, system.upper, jnp.arange(size) >= q, wanted, jnp.max(jnp.abs(tableau.v))
+    )
     tableau, pivots, _ = walk(tableau, route, size > q)
     v = refine(system, tableau)
     residual = system.residual(v)

@@ -25,6 +25,7 @@ class Route(NamedTuple):
     upper: Array
     is_row: Array
     wanted: Array
+    size: Array  # Of the terms behind the values, whose rounding is no violation.
 
 
 class Arrival(NamedTuple):
@@ -175,7 +176,7 @@ def _walk_lanes(has_rows: bool, tableau: Tableau, route: Route) -> Arrival:
         _Pivot(count - 1, zero, zero, jnp.zeros_like(values), jnp.zeros_like(tableau.matrix[0])),
         wanted=route.wanted,
         peak=jnp.where(tableau.basic, 0, jnp.ones_like(values)),
-        longest=zero,
+        longest=route.size,
         driving=count - 1,
         pivots=count,
         moving=count == 0,

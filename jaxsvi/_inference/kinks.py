@@ -46,8 +46,10 @@ def linearise(
     v = system.scaled(face.x, face.multipliers)
     columns = jnp.pad(noise * system.scale[:q, None], ((0, size - q), (0, 0)))
     start = all_held(system, v)._replace(matrix=jnp.hstack([system.matrix, columns]))
-    route = Route(system.lower, system.upper, jnp.arange(size) >= q, jnp.zeros(size, bool))
-    return Linearised(start.moved_to(face.basic, v), route, system.scale)
+    tableau = start.moved_to(face.basic, v)
+    terms = 4 * (jnp.max(jnp.abs(v)) + 4 * jnp.max(jnp.abs(tableau.matrix[:, size:])))
+    route = Route(system.lower, system.upper, jnp.arange(size) >= q, jnp.zeros(size, bool), terms)
+    return Linearised(tableau, route, system.scale)
 
 
 class Margins(NamedTuple):
@@ -64,7 +66,7 @@ class Margins(NamedTuple):
 
 def limits(model: Linearised) -> tuple[Array, Array]:
     """The range in which each value keeps the tableau in its cell."""
-    (_, _, held, basic), (lower, upper, _, _) = model.tableau, model.route
+    (_, _, held, basic), (lower, upper, *_) = model.tableau, model.route
     inside = (held > lower) & (held < upper)
     floor = jnp.where(basic, lower, jnp.where((held >= upper) | inside, -jnp.inf, 0))
     ceiling = jnp.where(basic, upper, jnp.where((held <= lower) | inside, jnp.inf, 0))

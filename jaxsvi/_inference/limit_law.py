@@ -78,7 +78,9 @@ class LimitLaw:
         """The limiting coverage of the paper's individual interval for each z_j. No cell is listed."""
         critical = float(quantiles.normal(quantiles.read_level(level)))
         ratios = _simulate(self, self._points(draws), "ratios")
-        return jnp.mean(jnp.where(jnp.isnan(ratios), ratios, ratios <= critical), axis=0)
+        return jnp.mean(
+            jnp.where(jnp.isnan(ratios), ratios, (ratios <= critical).astype(ratios.dtype)), axis=0
+        )
 
     def cells(self, *, max_cells: int = 4096, draws: int = 2**16) -> Cells:
         """Every cell at z0. More than `max_cells` are refused."""
@@ -99,7 +101,7 @@ class LimitLaw:
             raise ValueError("There is no limit law: the cells' determinants differ in sign.")
 
         steps = np.asarray(_simulate(self, self._points(draws), "steps"))
-        small = 100 * epsilon(steps) * np.linalg.norm(steps, axis=1, keepdims=True)
+        small = 100 * epsilon(steps) * np.abs(steps).max()
         patterns, counts = np.unique(steps @ cone.normals.T >= -small, axis=0, return_counts=True)
         share = {
             pattern.tobytes(): count / draws

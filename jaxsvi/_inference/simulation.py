@@ -91,7 +91,9 @@ def _simulate(
 
     chosen = np.arange(size) if capacity == size else jnp.argsort(~playing)[:capacity]
     block, basic = matrix[chosen][:, chosen], basic[chosen]
-    route = Route(lower[chosen], upper[chosen], route.is_row[chosen], route.wanted[chosen])
+    route = Route(
+        lower[chosen], upper[chosen], route.is_row[chosen], route.wanted[chosen], route.size
+    )
     draws = jnp.asarray(_standard_draws(model.noise.shape[1], 64 if snapped else 256), values.dtype)
 
     def held_changes(shock: Array) -> tuple[Array, Array]:

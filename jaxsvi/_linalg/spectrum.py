@@ -60,7 +60,7 @@ def factorise(covariance: Array, rank: Array) -> Factors:
     def any_rank() -> Factors:
         correlation, scale = _correlation(lax.stop_gradient(covariance))
         vectors = scale[:, None] * jnp.linalg.eigh(correlation)[1]
-        kept = jnp.arange(q) >= q - rank
+        kept = jnp.arange(q, dtype=rank.dtype) >= q - rank
         basis = jnp.where(rank == q, identity(covariance), jnp.where(kept[None], vectors, 0))
         block = principal_block(dot(basis.T, dot(covariance, basis)), kept)
         whitener = dot(_inverse_of_lower(lax.linalg.cholesky(block)), basis.T)

@@ -15,11 +15,12 @@ from jaxsvi._trees import record, static
 T = TypeVar("T")
 
 _BLOCK_ENTRIES = 2**20
+_MOST_ROWS = 4096  # A longer plain sum loses digits in float32.
 _UNROLLED_UP_TO = 32
 
 
 def _block_rows(entries: int) -> int:
-    return max(8, _BLOCK_ENTRIES // entries)
+    return max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
 
 
 @record

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,7 +60,9 @@ class Extragradient(Solver):
         (face, ahead, length), found = backtrack(look_ahead, x, patience=60)
         moved = project(x - length * ahead).x
         if self.optimizer is not None:
-            update, state = self.optimizer.update((x - moved) / length, state, x)
+            # Optax mixes its integer counters with floats.
+            with jax.numpy_dtype_promotion("standard"):
+                update, state = self.optimizer.update((x - moved) / length, state, x)
             moved = project(x + update.astype(x.dtype)).x
         moved_value = task.field.mean(moved)
         moved, moved_value = choose(all_finite(moved_value), (moved, moved_value), (face.x, ahead))

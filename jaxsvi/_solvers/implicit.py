@@ -14,7 +14,7 @@ from jaxsvi._linalg.dense import dot, principal_block
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.search import Found
-from jaxsvi._trees import is_float
+from jaxsvi._trees import choose, is_float
 
 T = TypeVar("T")
 
@@ -42,13 +42,16 @@ def differentiable(
 
     @jax.custom_jvp
     def run(inputs: Any) -> T:
-        return report(inputs, *search(inputs))
+        found, extra = search(inputs)
+        # Under `vmap`, an output must be batched here if it is in the rule, where all meet `ok`.
+        return choose(found.status == 0, *[report(inputs, found, extra)] * 2)
 
     def run_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
         found, extra = search(lax.stop_gradient(primals[0]))
 
         def smooth(inputs: Any) -> T:
-            return report(inputs, _attach(inputs[0], inputs[1], found), extra)
+            result = report(inputs, _attach(inputs[0], inputs[1], found), extra)
+            return choose(found.status == 0, result, result)
 
         return _jvp_of_moving(
             lambda i: guard(found.status == 0, smooth, i), primals[0], tangents[0]

@@ -63,7 +63,10 @@ def relative_residual(
     v = system.scaled(x, face.multipliers)
     # Near x = 0 the terms vanish, though the rounding inside F need not.
     at_usual_x = 4 * epsilon(x) / tolerance(x) * dot(jnp.abs(jacobian), jnp.abs(task.interior) + 1)
-    hidden = task.field.typical_size(x) + jnp.minimum(at_usual_x, jnp.abs(first_value))
+    # Where large terms cancel inside F, the least change of x shows their rounding.
+    nearby = task.constraints.clip(x * (1 + 8 * epsilon(x)))
+    jitter = 4 * jnp.nan_to_num(jnp.abs(task.field.mean(nearby) - value)) / tolerance(x)
+    hidden = task.field.typical_size(x) + jnp.minimum(at_usual_x + jitter, jnp.abs(first_value))
     size = system.magnitude(v).at[:q].add(hidden * system.scale[:q])
     residual = jnp.max(system.violation(v, system.evaluate(v)) / nonzero_or_one(size))
     return jnp.where(all_finite((value, jacobian, size)), residual, jnp.inf)

@@ -38,8 +38,14 @@ class Study:
         return {name: self._sums[f"{kind}.{name}"] for name in names}
 
     def _average(self, kind: str) -> dict[str, np.ndarray]:
-        solved = self._sums["status"][Status.OK] or np.nan
-        return {name: total / solved for name, total in self._part(kind).items()}
+        counts = {name: np.where(a > 0, a, np.nan) for name, a in self._part("finite").items()}
+        return {name: total / counts[name] for name, total in self._part(kind).items()}
+
+    @property
+    def unbounded(self) -> dict[str, np.ndarray]:
+        """How many replicates succeeded but had no finite interval. The averages leave them out."""
+        solved = self._sums["status"][Status.OK]
+        return {name: solved - count for name, count in self._part("finite").items()}
 
     @property
     def coverage(self) -> dict[str, np.ndarray]:
@@ -52,7 +58,7 @@ class Study:
 
     @property
     def low(self) -> dict[str, np.ndarray]:
-        """The average lower ends, over the replicates that succeeded."""
+        """The average lower ends, over the finite intervals."""
         return self._average("low")
 
     @property
@@ -92,9 +98,11 @@ class Study:
 
     def _notes(self) -> tuple[str, str]:
         failures = ", ".join(f"{status.name} {count}" for status, count in self.failures.items())
+        unbounded = max((int(count.max()) for count in self.unbounded.values()), default=0)
         return (
             f"Coverage in {self.replicates:,} replicates of n = {self.n}",
-            f"Individual intervals show their worst coordinate. Failures: {failures or 'none'}.",
+            f"Individual intervals show their worst coordinate. Failures: {failures or 'none'}."
+            + (f" Widths leave out up to {unbounded} infinite intervals." if unbounded else ""),
         )
 
     def __repr__(self) -> str:
@@ -131,7 +139,7 @@ class Study:
         partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
-                np.savez(file, header=json.dumps(header), **arrays)
+                np.savez_compressed(file, header=json.dumps(header), **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)

@@ -115,9 +115,9 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
             )
             inside = (low - slack <= truth) & (truth <= high + slack)
             hits[name] = jnp.all(inside, axis=1) if name.endswith("simultaneous") else inside
-            parts[f"low.{name}"], parts[f"high.{name}"] = (
-                jnp.where(fit.ok, e, 0) for e in (low, high)
-            )
+            parts[f"finite.{name}"] = finite = jnp.isfinite(high - low) & fit.ok
+            parts[f"low.{name}"] = jnp.where(finite, low, 0)
+            parts[f"high.{name}"] = jnp.where(finite, high, 0)
         parts[f"hits.{name}"] = hits[name] & fit.ok
     return parts | {"statistic.rank": fit.rank.astype(dtype)}
 

@@ -98,7 +98,7 @@ def minimum_variance(
 ) -> ModelFit:
     """The long-only weights of least variance. The arguments are as in `mean_variance`.
 
-    >>> minimum_variance([[1, 2], [-1, 2], [1, -2], [-1, -2]]).x.round(6).tolist()
-    [0.8, 0.2]
+    >>> print(minimum_variance([[1, 2], [-1, 2], [1, -2], [-1, -2]]).x)
+    [0.8 0.2]
     """
     return _portfolio(returns, 1, 0, cap, groups, names).fit(covariance, solver)

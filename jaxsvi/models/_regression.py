@@ -82,8 +82,8 @@ def least_squares(
     """Minimise E[(y - X β)²] over β in S. A free `intercept` comes first in the result.
 
     >>> result = least_squares([[1], [2], [3], [4]], [3, 5, 6, 10], Orthant(1), intercept=True)
-    >>> result.x.round(6).tolist()
-    [0.5, 2.2]
+    >>> print(result.x)
+    [0.5 2.2]
     """
     return _regression(_squares_gradient, X, y, S, intercept, names).fit(covariance, solver)
 

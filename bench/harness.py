@@ -1,0 +1,78 @@
+"""Timing, and the settings that every benchmark shares."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jaxsvi as svi
+
+
+def start(devices=None):
+    jax.config.update("jax_enable_x64", True)
+    svi.use_all_cores(devices)
+
+
+def describe_machine():
+    print(f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores, {jax.devices()}")
+
+
+def timed(function):
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=7):
+    """Check that the contenders agree with the first, then time them in turns and keep each best."""
+    first = {name: timed(function) for name, function in contenders.items()}
+    leader, (_, expected) = next(iter(first.items()))
+    for name, (_, result) in first.items():
+        if name not in unchecked:
+            for a, b in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
+                np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, err_msg=name)
+    times = {name: [] for name in contenders}
+    for _ in range(repeats):
+        for name, function in contenders.items():
+            if sum(times[name]) < 3:
+                # Lets the last contender's threads stop spinning.
+                time.sleep(0.05)
+                times[name].append(timed(function)[0])
+    print(f"\n{title}\n{'':44}{'µs each':>11}{'ratio':>8}{'first call, s':>15}")
+    for name, taken in times.items():
+        ratio = min(taken) / min(times[leader])
+        print(
+            f"{name:44}{min(taken) / count * 1e6:11.2f}{ratio:8.2f}{first[name][0]:15.1f}",
+            flush=True,
+        )
+
+
+def in_new_process(*arguments):
+    """The output of `python *arguments`, and its wall time."""
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True
+    )
+    return done.stdout, time.perf_counter() - began
+
+
+def run_sections(sections):
+    """Run the sections named on the command line, or all of them."""
+    names = sys.argv[1:] or list(sections)
+    if not set(names) <= set(sections):
+        sys.exit(f"The sections are: {', '.join(sections)}")
+    describe_machine()
+    for name in names:
+        sections[name]()
+
+
+def draw(example, n, replicates, seed=0):
+    keys = jax.random.split(jax.random.key(seed), replicates)
+    sample = jax.jit(
+        lambda keys: jax.lax.map(lambda key: example.sampler(key, n), keys, batch_size=50)
+    )
+    return jax.block_until_ready(sample(keys))

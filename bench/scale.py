@@ -1,0 +1,76 @@
+"""Time and peak memory as a problem grows. Each measurement has its own process."""
+
+import json
+import resource
+import sys
+
+import jax
+import numpy as np
+
+import jaxsvi as svi
+from bench import harness
+
+E2 = svi.examples.ten_dimensional(2)
+
+
+def study(replicates):
+    key = jax.random.key(0)
+    return 0, lambda: svi.coverage_study(
+        key, E2.problem, E2.sampler, n=50, replicates=replicates, truth=E2.z0
+    )
+
+
+def batch(replicates):
+    samples = harness.draw(E2, 50, replicates)
+    return sum(a.nbytes for a in samples), lambda: svi.fit_batch(E2.problem, samples)
+
+
+def regression(n, q):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, q))
+    y = X @ np.linspace(-1, 1, q) + rng.normal(size=n)
+    problem = svi.Problem(lambda x, s: s[0] * (s[0] @ x - s[1]), svi.Orthant(q))
+    return X.nbytes + y.nbytes, lambda: svi.fit(problem, (X, y))
+
+
+CASES = [
+    ("study", 0, 100_000),
+    ("study", 0, 1_000_000),
+    ("study", 1, 100_000),
+    ("batch", 0, 2_000),
+    ("batch", 0, 20_000),
+    ("batch", 1, 20_000),
+    ("regression", 0, 100_000, 50),
+    ("regression", 0, 1_000_000, 50),
+    ("regression", 0, 5_000, 100),
+    ("regression", 0, 5_000, 1_000),
+]
+
+
+def measure(work, devices, *sizes):
+    harness.start(devices or None)
+    data_bytes, run = {"study": study, "batch": batch, "regression": regression}[work](*sizes)
+    first = harness.timed(run)[0]
+    again = min(harness.timed(run)[0] for _ in range(5 if work == "batch" else 1))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(json.dumps([jax.device_count(), first, again, data_bytes / 1e9, peak / 1e9]))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        measure(*json.loads(sys.argv[1]))
+    else:
+        print(
+            f"{'work':12}{'size':>18}{'devices':>9}{'first, s':>10}{'again, s':>10}{'data, GB':>10}{'peak, GB':>10}"
+        )
+        for case in CASES:
+            devices, *figures = json.loads(
+                harness.in_new_process("-m", "bench.scale", json.dumps(case))[0]
+            )
+            size = " × ".join(f"{size:,}" for size in case[2:])
+            print(
+                f"{case[0]:12}{size:>18}{devices:9}" + "".join(f"{a:10.3f}" for a in figures),
+                flush=True,
+            )

@@ -1,0 +1,200 @@
+"""Throughput of fits, studies and intervals, beside other ways to do the same work."""
+
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy.optimize import nnls
+from sklearn.datasets import load_diabetes
+
+import jaxsvi as svi
+from bench import baselines, harness, solver_speed
+
+E2 = svi.examples.ten_dimensional(2)
+
+
+def outputs(fits):
+    return fits.z, fits.standard_error
+
+
+def race_fits(title, example, n, replicates, everyone=False):
+    samples, q = harness.draw(example, n, replicates), len(example.z0)
+    arrays = [np.asarray(leaf) for leaf in samples]
+    contenders = {
+        "fit_batch, AffineProblem": lambda: outputs(svi.fit_batch(example.problem, samples)),
+        "hand-tuned Numba": lambda: baselines.numba_kernel(n, q)(*arrays),
+        "reading the scenarios once": lambda: [baselines.read_once(a) for a in arrays],
+    }
+    if everyone:
+        generic = svi.Problem(lambda x, s: s[0] @ x + s[1], svi.Orthant(q))
+        unaligned = [np.array(a) for a in arrays]
+        contenders |= {
+            "fit_batch, generic Problem": lambda: outputs(svi.fit_batch(generic, samples)),
+            "fit_batch, AffineProblem, from NumPy": lambda: outputs(
+                svi.fit_batch(example.problem, unaligned)
+            ),
+            "plain JAX": lambda: baselines.plain_jax(*samples),
+            "loop over QuantEcon's Lemke": lambda: baselines.quantecon_loop(*arrays),
+        }
+    harness.race(title, contenders, replicates, unchecked=["reading the scenarios once"])
+
+
+def fits():
+    race_fits("e2, 10,000 replicates, scenarios to standard errors", E2, 50, 10_000, everyone=True)
+
+
+def sizes():
+    race_fits("q = 2, n = 30, 200,000 replicates", svi.examples.two_dimensional(), 30, 200_000)
+    ones = np.ones((30, 30))
+    jacobian = 1.5 * np.triu(ones, 1) + np.tril(ones, -1) + 2 * np.eye(30)
+    large = svi.examples.Example(jacobian, -ones[0], ones[0], 0 * ones[0], 100)
+    race_fits(
+        "q = 30, n = 100, 1,000 replicates",
+        large.with_solution(np.repeat([0.01, -0.06], 15)),
+        100,
+        1000,
+    )
+
+
+def own_vmap():
+    code = """
+from bench import harness, speed
+import jax, jaxsvi as svi
+harness.start(1)
+samples = harness.draw(speed.E2, 50, 10_000)
+mapped = jax.jit(jax.vmap(lambda s: svi.fit(speed.E2.problem, s)))
+harness.race("e2 on one device", {
+    "fit_batch": lambda: speed.outputs(svi.fit_batch(speed.E2.problem, samples)),
+    "jax.jit(jax.vmap(fit))": lambda: speed.outputs(mapped(samples)),
+}, 10_000)
+"""
+    print(harness.in_new_process("-c", code)[0], end="")
+
+
+def study(replicates=20_480):
+    key = jax.random.key(0)
+
+    def run(sampler=E2.sampler):
+        return svi.coverage_study(
+            key, E2.problem, sampler, n=50, replicates=replicates, truth=E2.z0
+        ).coverage
+
+    def threefry_sampler(key, n):
+        for_A, for_b = jax.random.split(key)
+        A = jax.random.uniform(for_A, (n, 10, 10)) * 2 * E2.jacobian
+        return A, jax.random.uniform(for_b, (n, 10), minval=E2.b_low, maxval=E2.b_high)
+
+    def drawing(sampler):
+        def draw_chunk(_, indices):
+            # Carrying the draws makes XLA write them out, as a study must.
+            return jax.vmap(lambda i: sampler(jax.random.fold_in(key, i), 50))(indices), None
+
+        share = jax.pmap(
+            lambda chunks: jax.lax.scan(draw_chunk, draw_chunk(None, chunks[0])[0], chunks)[0]
+        )
+        return lambda: share(np.arange(replicates).reshape(jax.device_count(), -1, 32))
+
+    def numpy_and_numba():
+        threads, chunk = os.cpu_count(), 512
+        generators = np.random.default_rng(0).spawn(threads)
+        A, b = np.empty((threads, chunk, 50, 10, 10)), np.empty((threads, chunk, 50, 10))
+
+        def fill(k):
+            for first in range(0, chunk, 16):
+                part_A, part_b = A[k, first : first + 16], b[k, first : first + 16]
+                np.multiply(generators[k].random(out=part_A), 2 * E2.jacobian, out=part_A)
+                part_b[:] = E2.b_low + generators[k].random(out=part_b) * (E2.b_high - E2.b_low)
+
+        with ThreadPoolExecutor(threads) as pool:
+            for _ in range(replicates // (threads * chunk)):
+                list(pool.map(fill, range(threads)))
+                z, error = baselines.numba_kernel(50, 10)(
+                    A.reshape(-1, 50, 10, 10), b.reshape(-1, 50, 10)
+                )
+        return np.mean(np.abs(z - E2.z0) <= 1.645 * error, axis=0)
+
+    np.testing.assert_allclose(run()["wald_z"][0], numpy_and_numba(), atol=0.05)
+    contenders = {
+        "coverage_study, the example's sampler": run,
+        "its draws alone": drawing(E2.sampler),
+        "NumPy draws on all cores, then Numba": numpy_and_numba,
+        "coverage_study, jax.random.uniform": lambda: run(threefry_sampler),
+        "those draws alone": drawing(threefry_sampler),
+    }
+    harness.race("A whole study of e2", contenders, replicates, unchecked=contenders, repeats=4)
+
+
+def intervals():
+    X, y = load_diabetes(return_X_y=True)
+    X, y, rng = X / X.std(axis=0), y - y.mean(), np.random.default_rng(0)
+    problem = svi.Problem(lambda x, s: s[0] * (s[0] @ x - s[1]), svi.Orthant(10))
+    fit = svi.fit(problem, (X, y))
+    np.testing.assert_allclose(fit.x, nnls(X, y)[0], atol=1e-9)
+
+    def bootstrap():
+        draws = [nnls(X[rows], y[rows])[0] for rows in rng.integers(len(y), size=(1000, len(y)))]
+        return np.quantile(draws, [0.025, 0.975], axis=0)
+
+    example = svi.examples.ten_dimensional(3)
+    crowded = svi.fit(example.problem, example.sampler(jax.random.key(0), 50))
+    design = rng.normal(size=(2000, 200))
+    noise = np.linalg.lstsq(design, residual := rng.normal(size=2000))[0]
+    response = design @ (np.where(np.arange(200) < 20, -0.005, 1) - noise) + residual
+    large = svi.fit(svi.Problem(problem.F, svi.Orthant(200)), (design, response))
+    near = [int(np.sum(f.kink_distance.lower <= 2.5)) for f in (crowded, large)]
+    contenders = {
+        "robust intervals, diabetes": fit.confidence_interval,
+        "1,000 bootstrap draws of nnls": bootstrap,
+        f"robust, e3: q = 10, {near[0]} near a kink": crowded.confidence_interval,
+        f"robust, q = 200, {near[1]} near a kink": large.confidence_interval,
+    }
+    harness.race("Intervals for x", contenders, 1, unchecked=contenders)
+
+
+def gradients():
+    A, b = harness.draw(E2, 50, 4000)
+
+    def loss(shift):
+        fits = svi.fit_batch(
+            svi.Problem(lambda x, s: s[0] @ x + s[1] + shift, svi.Orthant(10)), (A, b)
+        )
+        return fits.x.sum() + fits.standard_error.sum()
+
+    def of_data(b):
+        fits = svi.fit_batch(E2.problem, (A, b))
+        return fits.x.sum() + fits.standard_error.sum()
+
+    for title, function, point in (
+        ("a value that F closes over", loss, np.zeros(10)),
+        ("the scenarios b", of_data, b),
+    ):
+        forward, backward = jax.jit(function), jax.jit(jax.value_and_grad(function))
+        contenders = {
+            "forward": lambda f=forward, p=point: f(p),
+            "value and gradient": lambda f=backward, p=point: f(p)[0],
+        }
+        harness.race(f"x and standard errors of e2, with respect to {title}", contenders, 4000)
+
+
+def cold_start():
+    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[1]
+    seconds = min(harness.in_new_process("-c", example)[1] for _ in range(2))
+    print(f"\nThe README's example, from a new interpreter to its summary: {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    harness.start()
+    sections = [
+        fits,
+        sizes,
+        own_vmap,
+        study,
+        intervals,
+        gradients,
+        cold_start,
+        *solver_speed.SECTIONS,
+    ]
+    harness.run_sections({section.__name__: section for section in sections})

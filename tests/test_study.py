@@ -1,0 +1,172 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxsvi as svi
+from tests.helpers import ROOT, close
+from tests.study_process import EXAMPLE, batch, run
+
+
+@pytest.fixture(scope="module")
+def study():
+    return run()
+
+
+def assert_same(actual, expected):
+    assert (actual.replicates, actual.failures) == (expected.replicates, expected.failures)
+    np.testing.assert_equal(actual.coverage, expected.coverage)
+    for name in ("low", "high", "statistics"):
+        close(*(tuple(getattr(s, name).values()) for s in (actual, expected)))
+
+
+def start_process(*arguments):
+    command = [sys.executable, "-m", "tests.study_process", *map(str, arguments)]
+    # The two processes talk over loopback, which a proxy must not intercept.
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def test_tallies_match_fitting_each_replicate():
+    methods = ("ellipsoid", "score", "wald_z", "wald_z_simultaneous", "wald_x", "robust_z")
+    study = run(replicates=101, levels=[0.8, 0.9], methods=methods, chunk_size=None)
+    draw = jax.vmap(lambda i: EXAMPLE.sampler(jax.random.fold_in(jax.random.key(3), i), 10))
+    samples = draw(np.arange(101))
+    fits = svi.fit_batch(EXAMPLE.problem, samples)
+    regions = jax.vmap(lambda s: svi.score_region(EXAMPLE.problem, s, 0.9))(samples)
+    close(study.coverage["score"][1], np.mean(regions.contains(EXAMPLE.z0).tolist()))
+    close(study.statistics["ellipsoid"], fits.ellipsoid().statistic(EXAMPLE.z0))
+    for name in methods[2:]:
+        method, of, *simultaneous = name.split("_")
+        ends = fits.confidence_interval(0.9, of=of, method=method, simultaneous=bool(simultaneous))
+        low, high = np.asarray(ends)
+        inside = (low <= 0) & (high >= 0)
+        close(study.coverage[name][1], np.mean(inside.all(1) if simultaneous else inside, axis=0))
+        close(study.width[name][1], np.mean(high - low, axis=0))
+
+
+def test_coverage_agrees_with_an_independent_implementation(study):
+    expected = {"ellipsoid": [0.819, 0.876, 0.941], "score": [0.893, 0.943, 0.985]}
+    for name, rates in expected.items():
+        assert np.all(np.abs(study.coverage[name] - rates) < 3 * study.error[name])
+    assert len(study.statistics["score"]) == 2000
+    assert "wald_z_simultaneous" in str(study)
+    assert len(study.to_frame()) == 3 * (1 + 1 + 2 + 2)
+
+
+def test_a_failure_counts_as_a_miss():
+    def sampler(key, n):
+        draws = jax.random.normal(key, (n, 1))
+        return jax.numpy.where(draws[0, 0] > 0, np.nan, draws)
+
+    problem = svi.Problem(lambda x, y: x - y, svi.Reals(1))
+    with pytest.warns(svi.FailureWarning, match="count as misses"):
+        study = run(
+            problem=problem,
+            sampler=sampler,
+            truth=[0],
+            replicates=200,
+            levels=1 - 1e-9,
+            methods="wald_z",
+        )
+    (failed,) = study.failures.values()
+    assert 70 < failed < 130
+    close(study.coverage["wald_z"], 1 - failed / 200)
+    assert np.isfinite(study.width["wald_z"]).all()
+
+
+def test_a_killed_study_resumes_with_other_chunks_and_devices(study, tmp_path):
+    path = tmp_path / "study.npz"
+    with start_process(path) as process:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.001)
+        process.send_signal(signal.SIGKILL)
+    assert 0 < svi.Study.load(path).replicates < study.replicates
+    assert_same(run(checkpoint=path), study)
+    assert_same(svi.Study.load(path), study)
+
+
+def test_two_processes(study, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start_process(tmp_path / "study.npz", address, k) for k in range(2)]
+    try:
+        outputs = [process.communicate(timeout=240)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    close(float(outputs[0].split("sum")[1]), svi.fit_batch(EXAMPLE.problem, batch()).z.sum())
+    assert_same(svi.Study.load(tmp_path / "study.npz"), study)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"key": jax.random.key(4)}, "key"),
+        ({"replicates": 3002}, "replicates"),
+        ({"truth": [0, 0.1]}, "truth"),
+        (
+            {
+                "problem": svi.AffineProblem(svi.Orthant(2)),
+                "sampler": EXAMPLE.with_solution([0, 0.1]).sampler,
+            },
+            "sampler",
+        ),
+    ],
+)
+def test_a_checkpoint_from_other_settings_is_refused(study, tmp_path, change, named):
+    study.save(tmp_path / "study.npz")
+    with pytest.raises(ValueError, match=f"different settings: .*{named}"):
+        run(checkpoint=tmp_path / "study.npz", **change)
+    assert_same(svi.Study.load(tmp_path / "study.npz"), study)
+
+
+def test_format_version_1_opens():
+    saved = svi.Study.load(ROOT / "tests/data/study_v1.npz")
+    assert (saved.n, saved.replicates, saved.levels, saved.failures) == (10, 40, (0.9, 0.95), {})
+    close(
+        saved.coverage["ellipsoid"],
+        np.mean(saved.statistics["ellipsoid"][:, None] <= [4.605, 5.991], axis=0),
+    )
+    assert saved.width["wald_z"].shape == (2, 2)
+    assert "40 replicates" in str(saved)
+
+
+def test_unreadable_files_are_explained(tmp_path):
+    (tmp_path / "cut").write_bytes((ROOT / "tests/data/study_v1.npz").read_bytes()[:999])
+    np.savez(tmp_path / "newer.npz", header='{"format_version": 2}')
+    for name, message in [("cut", "damaged"), ("newer.npz", "Upgrade")]:
+        with pytest.raises(ValueError, match=message):
+            svi.Study.load(tmp_path / name)
+
+
+def test_progress_bar(capsys):
+    run(progress=True)
+    assert "/3001" in capsys.readouterr().err
+
+
+def test_mistakes_are_refused_at_once():
+    with pytest.raises(MemoryError, match=r"limit is .*`chunk_size` or `n`"):
+        run(n=10**11)
+    with pytest.raises(ValueError, match="`levels`"):
+        run(levels=[95])
+    with pytest.raises(ValueError, match="`truth`"):
+        run(truth=[0])
+
+
+def test_figures_of_a_study(study):
+    points = svi.plot.qq(study).lines[0].get_xydata()
+    close(points[:, 1], np.sort(study.statistics["ellipsoid"]))
+    close(points[0, 0], -2 * np.log1p(-0.5 / 2000))
+    ax = svi.plot.coverage(study, methods=["wald_z"])
+    close(ax.containers[0][0].get_ydata().astype(float), study.coverage["wald_z"].min(axis=1))
+    pyplot.close("all")
