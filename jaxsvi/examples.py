@@ -1,6 +1,7 @@
 """The models of Shu Lu's paper: F = A x + b on the orthant, with independent uniform entries."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from jaxsvi._problem.problem import AffineProblem
 from jaxsvi._sets.box import Orthant
 
 __all__ = ["Example", "ten_dimensional", "two_dimensional", "worked_case"]
+
+# The hash never repeats a value, which would show in a replicate much larger than this.
+_MOST_HASHED = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Example:
     def sampler(self, key: Array, n: int) -> tuple[Array, Array]:
         """One replicate of n scenarios (A, b)."""
         q = len(self.z0)
-        for_A, for_b = jax.random.split(key)
+        for_A, for_b = jax.random.bits(key, (2, 2), jnp.uint32)
         A = _uniform(for_A, (n, q, q)) * (2 * self.jacobian)[None]
         return A, self.b_low[None] + _uniform(for_b, (n, q)) * (self.b_high - self.b_low)[None]
 
@@ -61,8 +65,23 @@ class Example:
         return Example(self.jacobian, mean - 1, mean + 1, z0, self.n)
 
 
-def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.uniform(key, shape)
+def _uniform(salts: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform draws of 32 bits: a counter, twice salted and mixed by MurmurHash3's finaliser.
+
+    Sampling is most of a study's time, and on a CPU `jax.random.uniform` is many times slower.
+    """
+    if math.prod(shape) > _MOST_HASHED:
+        return jax.random.uniform(jax.random.wrap_key_data(salts, impl="threefry2x32"), shape)
+
+    def mix(bits: Array, salt: Array) -> tuple[Array, None]:
+        bits += salt
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        return bits ^ (bits >> 16), None
+
+    # A loop keeps the mixing on one long axis, where it vectorises.
+    bits = jax.lax.scan(mix, jnp.arange(math.prod(shape), dtype=jnp.uint32), salts)[0].reshape(shape)
+    return (jax.lax.bitcast_convert_type(bits, jnp.int32).astype(float) + 0.5) / 2.0**32 + 0.5
 
 
 def two_dimensional() -> Example:

@@ -18,7 +18,7 @@ from jaxsvi._trees import is_traced, record, static
 
 class Estimator(abc.ABC):
     @abc.abstractmethod
-    def _estimate(self, field: Field, x: Array) -> Array: ...
+    def _estimate(self, field: Field, x: Array, mean: Array) -> Array: ...
 
     def _prepared(self, n: int) -> "Estimator":
         """This estimator, checked against the number of scenarios."""
@@ -32,20 +32,17 @@ class Estimator(abc.ABC):
 def mean_and_covariance(field: Field, x: Array) -> tuple[Array, Array]:
     """The sample mean and covariance of F(x, ξ_i)."""
     q, n = x.shape[0], field.n
-    if not field.needs_blocks(q):
-        values = field.values(x)
-        centred = _centred(values)
-        return values[0] - centred[0], dot(centred.T, centred) / (n - 1)
     # One pass is accurate about a centre that is already close to the mean.
-    first = field.head(min(n, 4096)).values(x)
-    centre = lax.stop_gradient(first[0] + jnp.mean(first - first[:1], axis=0))
+    centre = lax.stop_gradient(field.head(n // 64 + 1).mean(x))
 
-    def moments(block: Field) -> tuple[Array, Array]:
-        shifted = block.values(x) - centre[None]
-        return shifted.sum(axis=0), dot(shifted.T, shifted)
+    def moments(block: Field) -> Array:
+        # A column of ones gives the sums. For a plain sum XLA would evaluate F a second time.
+        shifted = jnp.pad(block.values(x) - centre[None], ((0, 0), (0, 1)), constant_values=1)
+        return dot(shifted.T, shifted)
 
-    total, products = field.total(moments, q)
-    return centre + total / n, (products - jnp.outer(total, total / n)) / (n - 1)
+    products = field.total(moments, q)
+    shift = products[q, :q] / n
+    return centre + shift, (products[:q, :q] - n * jnp.outer(shift, shift)) / (n - 1)
 
 
 def _centred(values: Array) -> Array:
@@ -56,14 +53,18 @@ def _centred(values: Array) -> Array:
 
 def without_rounding_noise(covariance: Array, terms: Array) -> Array:
     """Zero the components whose spread is only the rounding of terms of this size."""
-    silent = jnp.diagonal(covariance) <= (2 * epsilon(terms) * terms) ** 2
+    silent = jnp.diagonal(covariance) <= (8 * epsilon(terms) * terms) ** 2
     return jnp.where(silent[:, None] | silent[None, :], 0, covariance)
 
 
 @record
 class Sample(Estimator):
-    def _estimate(self, field: Field, x: Array) -> Array:
-        return mean_and_covariance(field, x)[1]
+    def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
+        def products(block: Field) -> Array:
+            centred = block.values(x) - mean[None]
+            return dot(centred.T, centred)
+
+        return field.total(products, x.shape[0]) / (field.n - 1)
 
 
 @record
@@ -83,7 +84,7 @@ class NeweyWest(Estimator):
             raise ValueError(f"`lags` must be less than n = {n}, not {self.lags}.")
         return self
 
-    def _estimate(self, field: Field, x: Array) -> Array:
+    def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
         # The Bartlett-weighted sum is the Gram matrix of moving sums, so it is never indefinite.
         width = (self.lags or 0) + 1
         padding = ((width - 1, width - 1), (0, 0))
@@ -123,7 +124,7 @@ class Clustered(Estimator):
     def _degrees_of_freedom(self, n: int) -> int:
         return (self.count or n) - 1
 
-    def _estimate(self, field: Field, x: Array) -> Array:
+    def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
         count = self._degrees_of_freedom(field.n) + 1
         sums = jax.ops.segment_sum(_centred(field.values(x)), self.groups, count)
         in_range = jnp.all((self.groups >= 0) & (self.groups < count))
@@ -136,7 +137,7 @@ class Supplied(Estimator):
 
     source: Program | Array
 
-    def _estimate(self, field: Field, x: Array) -> Array:
+    def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
         given = self.source(field.values(x)) if isinstance(self.source, Program) else self.source
         matrix = given.astype(x.dtype)
         return jnp.where(

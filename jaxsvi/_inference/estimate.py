@@ -101,7 +101,7 @@ def _report(request: Request, found: Found, involved: Array) -> Fit:
     field, S, estimator = request.field, request.S, request.estimator
     x, jacobian = found.face.x, found.slope.jacobian
     terms = jnp.abs(found.value) + dot(jnp.abs(jacobian), jnp.abs(x))
-    covariance = without_rounding_noise(estimator._estimate(field, x), terms)
+    covariance = without_rounding_noise(estimator._estimate(field, x, found.value), terms)
     inverse = _inverse_normal_jacobian(S, found)
     error = safe_sqrt(jnp.sum(dot(inverse, covariance) * inverse, axis=1) / field.n)
     overflow = (found.status == 0) & ~all_finite(error)

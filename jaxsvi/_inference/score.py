@@ -72,7 +72,7 @@ class ScoreRegion:
 def _moments(field: Field, estimator: Estimator, x: Array) -> tuple[Array, Array]:
     mean, covariance = mean_and_covariance(field, x)
     if not isinstance(estimator, Sample):
-        covariance = estimator._estimate(field, x)
+        covariance = estimator._estimate(field, x, mean)
     return mean, without_rounding_noise(covariance, jnp.abs(mean))
 
 

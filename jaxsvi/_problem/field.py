@@ -19,10 +19,6 @@ _MOST_ROWS = 4096  # A longer plain sum loses digits in float32.
 _UNROLLED_UP_TO = 32
 
 
-def _block_rows(entries: int) -> int:
-    return max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
-
-
 @record
 class Field:
     """F with its scenarios. A deterministic map has one empty scenario."""
@@ -64,14 +60,11 @@ class Field:
     def head(self, count: int) -> "Field":
         return self.with_scenarios([leaf[:count] for leaf in self.scenarios])
 
-    def needs_blocks(self, entries: int) -> bool:
-        return self.n > 2 * _block_rows(entries)
-
     def total(self, term: Callable[["Field"], T], entries: int) -> T:
         """Add up `term` over blocks of scenarios, each of which needs about `entries` numbers."""
-        if not self.needs_blocks(entries):
+        rows = max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
+        if self.n <= 2 * rows:
             return term(self)
-        rows = _block_rows(entries)
         blocks, first = divmod(self.n, rows)
         blocks, first = (blocks, first) if first else (blocks - 1, rows)
 

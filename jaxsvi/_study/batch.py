@@ -91,6 +91,9 @@ def fit_batch(
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
     chunk = chunk_for(replicate_bytes(request, 2), chunk_size)
+    if chunk_size is None:
+        # Chunks that divide the share exactly save a copy of the results.
+        chunk = next((c for c in range(2 * chunk, chunk // 2, -1) if share % c == 0), chunk)
 
     own_starts = request.start is not None and request.start.ndim == 2
     members = (field.scenarios, request.start if own_starts else None)

@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.ellipsoid import Interval, build_ellipsoid
+from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
 from jaxsvi._inference.estimate import Request, fit_request
 from jaxsvi._inference.fit import Fit, robust_interval, wald_interval
 from jaxsvi._inference.intervals import calibrate
 from jaxsvi._inference.score import score_at
 from jaxsvi._linalg.dense import tolerance
+from jaxsvi._linalg.lanes import largest_in_batch
 from jaxsvi._linalg.spectrum import factorise
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.driver import Solver
@@ -83,11 +84,13 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
     )
 
     factors, matrix = factorise(fit.covariance, fit.rank), fit.normal_jacobian
-    regions = jax.vmap(lambda table: build_ellipsoid(fit.z, matrix, factors, fit.n, table, None))(
-        tables
-    )
-    hits = {"ellipsoid": jax.vmap(lambda region: region.contains(z0))(regions)}
-    statistics = {"ellipsoid": jax.tree.map(lambda a: a[0], regions).statistic(z0)}
+
+    def regions() -> Ellipsoid:
+        return jax.vmap(lambda row: build_ellipsoid(fit.z, matrix, factors, fit.n, row, None))(tables)
+
+    by_level = regions()
+    hits = {"ellipsoid": jax.vmap(lambda region: region.contains(z0))(by_level)}
+    statistics = {"ellipsoid": jax.tree.map(lambda a: a[0], by_level).statistic(z0)}
     if "score" in plan.methods:
         statistics["score"], rank = score_at(field, request.estimator, z0, x0)
         critical = [
@@ -96,10 +99,15 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
         ]
         hits["score"] = statistics["score"] <= jnp.asarray(np.stack(critical), dtype)[:, rank]
 
-    half_width = np.sqrt(tables[:, 1:2]) * fit.standard_error[None]
+    def about_z(freedom: int) -> Interval:
+        half_width = np.sqrt(tables[:, freedom, None]) * fit.standard_error[None]
+        return Interval(fit.z[None] - half_width, fit.z[None] + half_width)
+
+    # At full rank the bounding box follows from the standard errors, with no further solve.
+    singular = largest_in_batch(q - fit.rank) > 0
     intervals = {
-        "wald_z": Interval(fit.z[None] - half_width, fit.z[None] + half_width),
-        "wald_z_simultaneous": regions.bounding_box(),
+        "wald_z": about_z(1),
+        "wald_z_simultaneous": lax.cond(singular, lambda: regions().bounding_box(), lambda: about_z(q)),
         **_intervals(fit, plan, tables),
     }
     parts = {"status": fit.status == jnp.arange(len(Status), dtype=jnp.int32)}
