@@ -155,7 +155,7 @@ def random():
 
 
 def ready_models():
-    """For each model: its name, the call, its population and n. The truth is the population's fit."""
+    """Each model's name, call, population and n. The truth is the population's fit."""
     (X, y), returns, rng = diabetes(), industry_returns(), np.random.default_rng(0)
     X5, signs = X[:, [0, 2, 3, 5, 8]], svi.Orthant(5)
     market = (

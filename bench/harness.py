@@ -28,7 +28,7 @@ def timed(function):
 
 
 def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=7):
-    """Check that the contenders agree with the first, then time them in turns and keep each best."""
+    """Check that the contenders agree with the first, then time them in turns."""
     first = {name: timed(function) for name, function in contenders.items()}
     leader, (_, expected) = next(iter(first.items()))
     for name, (_, result) in first.items():

@@ -25,14 +25,16 @@ def public():
                 else ""
             )
             print(
-                f"{case.name:32} q={case.S.dim:<4} starts={len(solutions)} {statuses} residual {residual:.0e}{objective}",
+                f"{case.name:32} q={case.S.dim:<4} starts={len(solutions)} {statuses} "
+                f"residual {residual:.0e}{objective}",
                 flush=True,
             )
 
 
 def random():
     print(
-        f"\n{'set':12}{'q':>4}{'problems':>10}{'failed':>8}{'error':>9}{'from DAQP':>11}{'DAQP failed':>13}"
+        f"\n{'set':12}{'q':>4}{'problems':>10}{'failed':>8}"
+        f"{'error':>9}{'from DAQP':>11}{'DAQP failed':>13}"
     )
     for family in random_problems.FAMILIES:
         solve = random_problems.solver_for(family)
@@ -50,7 +52,8 @@ def random():
                     continue
             failed, error = int(np.sum(~solution.ok)), np.abs(found - x).max()
             print(
-                f"{family:12}{q:4}{count:10}{failed:8}{error:9.0e}{max(gaps):11.0e}{count // 2 - len(gaps):13}",
+                f"{family:12}{q:4}{count:10}{failed:8}"
+                f"{error:9.0e}{max(gaps):11.0e}{count // 2 - len(gaps):13}",
                 flush=True,
             )
 

@@ -63,7 +63,8 @@ if __name__ == "__main__":
         measure(*json.loads(sys.argv[1]))
     else:
         print(
-            f"{'work':12}{'size':>18}{'devices':>9}{'first, s':>10}{'again, s':>10}{'data, GB':>10}{'peak, GB':>10}"
+            f"{'work':12}{'size':>18}{'devices':>9}{'first, s':>10}"
+            f"{'again, s':>10}{'data, GB':>10}{'peak, GB':>10}"
         )
         for case in CASES:
             devices, *figures = json.loads(

@@ -13,12 +13,12 @@ import jaxsvi as svi
 from bench import harness
 
 
-def on_all_devices(function, *arrays):
+def on_all_devices(function, *arrays, chunk=128):
     """`vmap`, with the same devices and chunks for every JAX contender."""
     mesh, split = Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch")
 
     def share(*arrays):
-        return jax.lax.map(lambda member: function(*member), arrays, batch_size=128)
+        return jax.lax.map(lambda member: function(*member), arrays, batch_size=chunk)
 
     run = jax.jit(jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
     placed = jax.device_put(arrays, NamedSharding(mesh, split))
@@ -26,6 +26,9 @@ def on_all_devices(function, *arrays):
 
 
 def race_programs(title, S, J, c, daqp_rows, qpax_rows):
+    # Larger batches of LAPACK calls can hang when every core is a device.
+    chunk = min(128, 2**17 // S.dim**3)
+
     def daqp_loop():
         return np.array(
             [daqp.solve(H, f, *daqp_rows, primal_tol=1e-9)[0] for H, f in zip(J, c, strict=True)]
@@ -35,7 +38,7 @@ def race_programs(title, S, J, c, daqp_rows, qpax_rows):
         "vmap of solve": on_all_devices(lambda J, c: svi.solve(lambda x: J @ x + c, S).x, J, c),
         "loop over DAQP": daqp_loop,
         "vmap of qpax": on_all_devices(
-            lambda J, c: qpax.solve_qp(J, c, *qpax_rows, solver_tol=1e-9)[0], J, c
+            lambda J, c: qpax.solve_qp(J, c, *qpax_rows, solver_tol=1e-9)[0], J, c, chunk=chunk
         ),
     }
     np.testing.assert_allclose(contenders["vmap of solve"](), daqp_loop(), atol=1e-7)

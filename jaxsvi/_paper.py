@@ -1,7 +1,7 @@
 """The numerical section of Shu Lu's paper, reproduced beside its published counts."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,8 +45,8 @@ def worked_fit() -> Fit:
     return fit(EXAMPLES["q2"].problem, examples.worked_case())
 
 
-def _pairs(low: np.ndarray, high: np.ndarray, digits: int) -> list[str]:
-    return [f"[{a:.{digits}f}, {b:.{digits}f}]" for a, b in zip(low, high, strict=True)]
+def _pairs(ends: Any, digits: int) -> list[str]:
+    return [f"[{a:.{digits}f}, {b:.{digits}f}]" for a, b in zip(*np.asarray(ends), strict=True)]
 
 
 def worked_report() -> str:
@@ -57,8 +57,8 @@ def worked_report() -> str:
     columns = {
         "": ["z[0]", "z[1]"],
         "estimate": [f"{z:.4f}" for z in result.z],
-        "90% simultaneous": _pairs(*np.asarray(region.bounding_box()), 2),
-        "90% individual": _pairs(*np.asarray(individual), 2),
+        "90% simultaneous": _pairs(region.bounding_box(), 2),
+        "90% individual": _pairs(individual, 2),
     }
     return (
         f"The worked case: q2, n = 10\n{Table(columns).text()}\n"
@@ -83,7 +83,7 @@ def coverage_report(setting: Setting, study: Study) -> str:
         )
         columns[name] = [f"{p:.3f}{count}" for p, count in zip(rates, counts, strict=True)]
     simultaneous, individual = (
-        _pairs(study.low[name][0], study.high[name][0], 3)
+        _pairs((study.low[name][0], study.high[name][0]), 3)
         for name in ("wald_z_simultaneous", "wald_z")
     )
     largest_error = max(error.max() for error in study.error.values())
@@ -94,7 +94,8 @@ def coverage_report(setting: Setting, study: Study) -> str:
             + (" (the paper's counts in brackets)" if setting in PUBLISHED else ""),
             Table(columns).text(),
             *(
-                f"Average 90% intervals, {name} z: simultaneous {simultaneous[j]}, individual {individual[j]}"
+                f"Average 90% intervals, {name} z: "
+                f"simultaneous {simultaneous[j]}, individual {individual[j]}"
                 for name, j in (("first", 0), ("last", -1))
             ),
             f"Monte Carlo error at most {largest_error:.4f}. Failures: {failures or 'none'}.",

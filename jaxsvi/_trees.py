@@ -11,7 +11,7 @@ from jax import Array
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field of a `record` that is part of its structure, and not an array."""
     return dataclasses.field(default=default, metadata={"static": True})
 

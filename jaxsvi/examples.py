@@ -80,7 +80,9 @@ def _uniform(salts: Array, shape: tuple[int, ...]) -> Array:
         return bits ^ (bits >> 16), None
 
     # A loop keeps the mixing on one long axis, where it vectorises.
-    bits = jax.lax.scan(mix, jnp.arange(math.prod(shape), dtype=jnp.uint32), salts)[0].reshape(shape)
+    bits = jax.lax.scan(mix, jnp.arange(math.prod(shape), dtype=jnp.uint32), salts)[0].reshape(
+        shape
+    )
     return (jax.lax.bitcast_convert_type(bits, jnp.int32).astype(float) + 0.5) / 2.0**32 + 0.5
 
 

@@ -190,7 +190,7 @@ def forest(
 def coverage(
     study: Study, *, methods: Sequence[str] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Coverage against level, with two Monte Carlo errors. Intervals show their worst coordinate."""
+    """Coverage against level, with two Monte Carlo errors. Of intervals, the worst is shown."""
     if not set(methods or ()) <= set(study.methods):
         raise ValueError(f"`methods` must be some of {study.methods}, not {methods!r}.")
     ax, order = _axes(ax), np.argsort(study.levels)

@@ -122,3 +122,9 @@ def test_use_all_cores_explains_a_late_call():
     jax.devices()
     with pytest.raises(RuntimeError, match="before JAX computes"):
         svi.use_all_cores(5)
+
+
+def test_factorisations_on_every_device_at_once_do_not_hang():
+    data = np.random.default_rng(0).normal(size=(512, 80, 60))
+    fits = svi.fit_batch(svi.Problem(lambda x, y: x - y, svi.Reals(60)), data, chunk_size=128)
+    close(fits.x, data.mean(axis=1))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, principal_block, row_norms, tolerance
+from jaxsvi._linalg.factor import solve
 
 
 class Face(NamedTuple):
@@ -69,7 +70,7 @@ class Constraints(NamedTuple):
         rows = jnp.where(tight[:, None] & free[None, :], self.rows, 0)
         rows = rows / nonzero_or_one(row_norms(rows))[:, None]
         gram = principal_block(dot(rows, rows.T), tight)
-        return projector - dot(rows.T, jnp.linalg.solve(gram, rows))
+        return projector - dot(rows.T, solve(gram, rows))
 
     def critical_cone(self, face: Face, push: Array, push_error: Array) -> "Constraints":
         """The directions that stay in the set and are orthogonal to a normal vector, `push`.

@@ -14,6 +14,7 @@ from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, all_held, at_basis, refine
 from jaxsvi._affine.walk import Route, walk
 from jaxsvi._linalg.dense import epsilon, identity, principal_block, tolerance
+from jaxsvi._linalg.factor import solve
 from jaxsvi._linalg.lanes import rarely
 from jaxsvi._status import Status, first_status
 from jaxsvi._trees import all_finite, choose
@@ -130,7 +131,7 @@ def _block_newton(system: System, v: Array) -> tuple[Array, Array]:
         z, _, count = carry
         basic, v = cell(z)
         w = jnp.where(basic, system.evaluate(v), 0)
-        v = v - jnp.linalg.solve(principal_block(system.matrix, basic), w)
+        v = v - solve(principal_block(system.matrix, basic), w)
         z = v - jnp.where(basic, 0, system.evaluate(v))
         return z, jnp.any(cell(z)[0] != basic), count + 1
 

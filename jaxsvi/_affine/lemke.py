@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._affine.system import System
-from jaxsvi._linalg.dense import dot, epsilon, exchange, tolerance
+from jaxsvi._linalg.dense import dot, epsilon, tolerance
+from jaxsvi._linalg.factor import exchange
 from jaxsvi._trees import all_finite
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvi._affine.system import System
-from jaxsvi._linalg.dense import dot, exchange
+from jaxsvi._linalg.dense import dot
+from jaxsvi._linalg.factor import exchange
 
 
 class Tableau(NamedTuple):

@@ -35,7 +35,7 @@ class Arrival(NamedTuple):
 
 
 class _Pivot(NamedTuple):
-    index: Array  # -1 for none.
+    position: Array  # -1 for none.
     step: Array  # The change in the held quantity.
     target: Array  # Where it brings the value.
     left: Array  # The matrix gains the outer product of these two.
@@ -62,7 +62,7 @@ def _positions(count: int) -> Array:
 
 def _apply(tableau: Tableau, pivot: _Pivot) -> Tableau:
     matrix, values, held, basic = tableau
-    here, in_column = (_positions(count) == pivot.index[None] for count in matrix.shape[:2])
+    here, in_column = (_positions(count) == pivot.position[None] for count in matrix.shape[:2])
     kept = jnp.where(here[:, None] | in_column[None], 0, matrix)
     return Tableau(
         matrix=kept + pivot.left[:, None] * pivot.right[None],
@@ -90,8 +90,9 @@ def _first_blocker(
 ) -> tuple[Array, Array]:
     """The index to pivot on so as to repair k, and how fast each value moves meanwhile.
 
-    That is k itself, unless another gets in the way first. A broken constraint is repaired with the multipliers kept feasible, as in the dual method of
-    Goldfarb and Idnani, and a multiplier of the wrong sign with the constraints kept feasible.
+    That is k itself, unless another gets in the way first. A broken constraint is repaired with
+    the multipliers kept feasible, as in the dual method of Goldfarb and Idnani, and a multiplier
+    of the wrong sign with the constraints kept feasible.
     """
     matrix, values, held, basic = tableau
     slope = _entry(matrix, k, axis=1) * jnp.sign(step)[None]
@@ -110,7 +111,7 @@ def _advance(route: Route, rounding: Array, has_rows: bool, state: _State) -> _S
     size = values.shape[0]
     index = _positions(size)
     diagonal = matrix[index[:, 0], index[:, 0]]
-    just_moved = index == state.pivot.index[None]
+    just_moved = index == state.pivot.position[None]
     peak = jnp.maximum(jnp.where(just_moved, 0, state.peak), jnp.abs(diagonal))
     wanted = state.wanted & ~just_moved
     usable = jnp.abs(diagonal) > tolerance(values) * peak
@@ -148,7 +149,7 @@ def _advance(route: Route, rounding: Array, has_rows: bool, state: _State) -> _S
     step = jnp.where(moving, _entry(target - values, k) * inverse, 0)
     column, row = _entry(matrix, k, axis=1), _entry(matrix, k, axis=0)
     pivot = _Pivot(
-        index=jnp.where(moving, k, -1),
+        position=jnp.where(moving, k, -1),
         step=step,
         target=_entry(target, k),
         left=jnp.where(index == k[None], 1, column),

@@ -28,7 +28,7 @@ class Cone(NamedTuple):
         return int(np.linalg.matrix_rank(rows)) if len(rows) else 0
 
     def freedom(self) -> int:
-        """The dimension left after the cone's lines are factored out. There are 2^this faces or more."""
+        """The cone's dimension less that of its lines. There are at least 2^this faces."""
         none = np.zeros(len(self.normals), bool)
         if self._is_simple():
             return len(none)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsvi._linalg.dense import dot, epsilon
+from jaxsvi._linalg.factor import eigh
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.program import Program, trace
 from jaxsvi._problem.scenarios import read_array
@@ -75,7 +76,7 @@ class NeweyWest(Estimator):
     covariance.
     """
 
-    lags: int | None = static(None)
+    lags: int | None = static(default=None)
 
     def _prepared(self, n: int) -> "NeweyWest":
         if self.lags is None:
@@ -103,7 +104,7 @@ class Clustered(Estimator):
     """
 
     groups: Any
-    count: int | None = static(None)
+    count: int | None = static(default=None)
 
     def _prepared(self, n: int) -> "Clustered":
         if is_traced(self.groups):
@@ -151,7 +152,7 @@ def _is_covariance(matrix: Array) -> Array:
     correlation = matrix / spread[:, None] / spread[None, :]
     slack = epsilon(matrix) ** 0.4
     symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= slack)
-    return symmetric & (jnp.linalg.eigvalsh(correlation)[0] >= -slack)
+    return symmetric & (eigh(correlation)[0][0] >= -slack)
 
 
 def read_matrix(name: str, matrix: Any, q: int, dtype: Any, *, covariance: bool = False) -> Array:

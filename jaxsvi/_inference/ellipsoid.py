@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, row_norms
+from jaxsvi._linalg.factor import eigh, in_small_groups, solve
 from jaxsvi._linalg.spectrum import Factors
 from jaxsvi._solvers.implicit import guard
 from jaxsvi._trees import as_point, over_axes, over_points, record
@@ -69,10 +70,10 @@ def build_ellipsoid(
         slack = jnp.where(precision > 0, nonzero_or_one(precision) ** -0.5, 0) * n**-0.25
     slack = jnp.where(factors.rank < z.shape[0], jnp.asarray(slack, z.dtype), 0)
     # Rows of M can differ by the units of F, which would mislead the choice of pivots.
-    weights = 1 / nonzero_or_one(jax.lax.stop_gradient(row_norms(matrix)))[:, None]
+    weights = 1 / nonzero_or_one(lax.stop_gradient(row_norms(matrix)))[:, None]
     sides = jnp.hstack([factors.root, factors.null.T]) / n**0.5
-    shape, slab = jnp.hsplit(jnp.linalg.solve(matrix * weights, sides * weights), 2)
-    radius = jnp.sqrt(jax.lax.stop_gradient(critical))
+    shape, slab = jnp.hsplit(solve(matrix * weights, sides * weights), 2)
+    radius = jnp.sqrt(lax.stop_gradient(critical))
     half_widths = radius * row_norms(shape) + slack * jnp.sum(jnp.abs(slab), axis=1)
     whitener, null = (n**0.5 * dot(rows, matrix) for rows in (factors.whitener, factors.null))
     return Ellipsoid(z, critical, factors.rank, slack, half_widths, radius * shape, whitener, null)
@@ -100,7 +101,12 @@ def _measure(region: Ellipsoid, z: Array) -> tuple[Array, Array]:
 @jax.jit
 def _axes(region: Ellipsoid) -> tuple[Array, Array]:
     def axes(shape: Array) -> tuple[Array, Array]:
-        # The lengths alone have a derivative even where two of them are equal.
-        return jnp.linalg.svd(shape, compute_uv=False), jnp.linalg.svd(shape)[0]
+        directions, lengths, _ = in_small_groups(jnp.linalg.svd, shape)
+        # The SVD is the more accurate, and eigenvectors have a derivative where lengths are equal.
+        squares, turning = eigh(dot(shape, shape.T))
+        squares, turning = squares[::-1], turning[:, ::-1]
+        turning *= jnp.sign(jnp.sum(turning * directions, axis=0))[None]
+        longer = (squares - lax.stop_gradient(squares)) / (2 * nonzero_or_one(lengths))
+        return lengths + longer, directions + (turning - lax.stop_gradient(turning))
 
     return over_axes(lambda one: guard(_usable(one), axes, one._shape), region.rank.ndim)(region)

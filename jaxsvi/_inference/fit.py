@@ -50,7 +50,7 @@ class Fit(Solution):
     standard_error: Array
     unidentified: Array
     degrees_of_freedom: int = static()
-    _names: tuple[str, ...] | None = static(None)
+    _names: tuple[str, ...] | None = static(default=None)
 
     __repr__ = Solution.__repr__
 
@@ -100,7 +100,7 @@ class Fit(Solution):
         Args:
             level: The confidence level.
             epsilon: The region's thickness in the null space of a singular Σ; 0 makes it flat.
-                The default is n^(-1/4) / √trace(Σ⁺), which vanishes slowly enough to keep the level.
+                By default n^(-1/4) / √trace(Σ⁺), which shrinks slowly enough to keep the level.
             threshold: Eigenvalues of Σ below this count as zero. By default the rank is judged on
                 the correlation matrix, so that it does not depend on units.
         """
@@ -172,8 +172,7 @@ class Fit(Solution):
     def _unidentified_note(self) -> str:
         if not self.unidentified.is_fully_addressable:
             return ""
-        marked = np.asarray(self.unidentified).reshape(-1, len(self.names)).any(axis=0)
-        names = [name for name, mark in zip(self.names, marked, strict=True) if mark]
+        names = [self.names[j] for j in np.unique(np.nonzero(np.asarray(self.unidentified))[-1])]
         return f"Involved: {', '.join(names)}." if names else ""
 
 
@@ -270,7 +269,7 @@ def robust_interval(
 
 
 def wald_interval(
-    fit: Fit, function: Program | None, table: Array, *, for_z: bool, simultaneous: bool
+    fit: Fit, function: Program | None, table: Any, *, for_z: bool, simultaneous: bool
 ) -> Interval:
     def interval(fit: Fit, function: Program | None) -> Interval:
         count = fit.x.shape[0] if function is None else function.output.size

@@ -42,7 +42,7 @@ def calibrate(level: float, count: int, degrees_of_freedom: int) -> Calibration:
 def _about_the_estimate(
     model: Linearised, changes: Array, calibration: Calibration, has_rows: bool
 ) -> tuple[Array, Array]:
-    """The Student interval, extended to hold also if the truth is on some or all of the near kinks."""
+    """The Student interval, extended for a truth on some or all of the near kinks."""
     critical, one_sided, stretch, reach = (jnp.asarray(a, changes.dtype) for a in calibration)
     law = error_law(model, changes, reach, snapped=True, has_rows=has_rows)
     student = critical * row_norms(changes[:, model.size :])
@@ -109,7 +109,7 @@ def released(
             jnp.where(solved, shift + low, -jnp.inf),
             jnp.where(solved, shift + high, jnp.inf),
         )
-        # Among collinear variables the released one is vague, even if its multiplier is beyond doubt.
+        # Among collinear variables the released one is vague, even if it is clearly active.
         pinned = jnp.any(own & (held_by > jnp.maximum(critical + 1, NEAR)))
         return jnp.where(pinned, 0, low), jnp.where(pinned, 0, high), error
 
@@ -126,7 +126,7 @@ def released(
 def _room_to_move(
     model: Linearised, gradient: Array, error: Array, calibration: Calibration, has_rows: bool
 ) -> tuple[Array, Array]:
-    """How far noise would move a target that other constraints pin, so that its `error` is too small.
+    """How far noise would move a target that other constraints pin, whose `error` is too small.
 
     It is the percentile interval at the estimate, faded in as its spread exceeds that error.
     """

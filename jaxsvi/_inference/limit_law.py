@@ -16,6 +16,7 @@ from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance import read_matrix
 from jaxsvi._limits import require_room
 from jaxsvi._linalg.dense import dot, epsilon, row_norms
+from jaxsvi._linalg.factor import solve
 from jaxsvi._linalg.lanes import map_in_chunks
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
 from jaxsvi._sets.base import Set, require_count, require_set
@@ -75,7 +76,7 @@ class LimitLaw:
         return _simulate(self, jax.random.normal(key, shape, self.z0.dtype), "draws")
 
     def coverage(self, level: float = 0.95, *, draws: int = 2**16) -> Array:
-        """The limiting coverage of the paper's individual interval for each z_j. No cell is listed."""
+        """The limiting coverage of the paper's individual interval for each z_j."""
         critical = float(quantiles.normal(quantiles.read_level(level)))
         ratios = _simulate(self, self._points(draws), "ratios")
         return jnp.mean(
@@ -90,7 +91,7 @@ class LimitLaw:
         faces = [] if 2 ** cone.freedom() > most else list(itertools.islice(cone.faces(), most + 1))
         if not 0 < len(faces) <= most:
             raise ValueError(
-                f"At least {max(2 ** cone.freedom(), len(faces)):,} cells meet at z0, and the limit "
+                f"At least {max(2 ** cone.freedom(), len(faces)):,} cells meet at z0. The limit "
                 f"is max_cells={most:,}. Raise it, or use `sample` and `coverage`, which list none."
             )
         require_room(24 * len(faces) * self.S.dim**2, "These cells", "Use `sample` and `coverage`.")
@@ -176,7 +177,7 @@ def _simulate(law: LimitLaw, normals: Array, wanted: str) -> Array:
         if wanted != "ratios":
             return gamma if wanted == "draws" else step
         matrix = normal_jacobian(law.jacobian, cone.face_matrix(found.face.basic))
-        spread = row_norms(jnp.linalg.solve(matrix, root))
+        spread = row_norms(solve(matrix, root))
         return jnp.where(spread == 0, 0, jnp.abs(gamma) / spread)
 
     return map_in_chunks(one, normals, max(1, min(512, 2**20 // law.S.dim**2)))

@@ -5,12 +5,13 @@ import enum
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._affine.system import variable_scales
 from jaxsvi._inference.kinks import NEAR, Linearised, margins
 from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, principal_block, row_norms
+from jaxsvi._linalg.factor import cholesky_pivots, in_small_groups, solve
 from jaxsvi._linalg.lanes import rarely
 
 
@@ -46,10 +47,10 @@ def regularity(
     span = constraints.face_matrix(jnp.where(is_row, basic & ~near, basic | near))
     restricted = dot(span, dot(jacobian, span)) + identity(span) - span
     floor = 8 * q * epsilon(span) * identity(span)
-    definite = jnp.all(jnp.diagonal(lax.linalg.cholesky(restricted - floor)) > 0)
+    definite = jnp.all(cholesky_pivots(restricted - floor) > 0)
     verdict = jnp.where(definite, 0, int(Regularity.NOT_ESTABLISHED)).astype(jnp.int32)
     count = min(int(np.log2(most_cells)), model.size)
-    if hasty:
+    if hasty or not count:
         return verdict
 
     def by_signs(restricted: Array, span: Array, normals: Array, playing: Array) -> Array:
@@ -63,20 +64,18 @@ def regularity(
 def _compare_signs(
     restricted: Array, span: Array, normals: Array, playing: Array, count: int
 ) -> Array:
-    """Holding a set W of constraints multiplies det M by det(N_W J⁻¹ N_Wᵀ), up to a positive factor."""
+    """Holding constraints with normals N multiplies the sign of det M by that of det(N J⁻¹ Nᵀ)."""
     chosen = jnp.argsort(~playing)[:count]
     normals = normals[chosen] / nonzero_or_one(row_norms(normals[chosen]))[:, None]
     normals, playing = dot(normals, span), playing[chosen]
-    coupling = dot(normals, jnp.linalg.solve(restricted, normals.T))
+    coupling = dot(normals, solve(restricted, normals.T))
     gram, small = dot(normals, normals.T), epsilon(span) ** 0.6
     subsets = (np.arange(2**count)[:, None] >> np.arange(count)[None] & 1).astype(bool)
 
     def judge(subset: Array) -> tuple[Array, Array]:
-        independent = jnp.all(
-            jnp.diagonal(lax.linalg.cholesky(principal_block(gram, subset))) > small**0.5
-        )
+        independent = jnp.all(cholesky_pivots(principal_block(gram, subset)) > small**0.5)
         block = principal_block(coupling, subset)
-        positive = (jnp.linalg.slogdet(block)[0] > 0) & _invertible(block, small)
+        positive = (in_small_groups(jnp.linalg.slogdet, block)[0] > 0) & _invertible(block, small)
         return independent, positive | ~independent
 
     independent, good = jax.vmap(judge)(subsets & playing[None])
@@ -87,4 +86,4 @@ def _compare_signs(
 
 
 def _invertible(matrix: Array, small: float) -> Array:
-    return jnp.max(jnp.abs(jnp.linalg.inv(matrix)), initial=0) < 1 / small
+    return jnp.max(jnp.abs(solve(matrix, identity(matrix))), initial=0) < 1 / small

@@ -57,7 +57,7 @@ class ScoreRegion:
         return _rescaled(self, _test_x(self, self._point("x", x)))
 
     def contains_x(self, x: Any) -> Array:
-        """Whether some multipliers put x in the region. The test is conservative on the boundary."""
+        """Whether some multipliers put x in the region. It is conservative on the boundary."""
         statistic, critical = _test_x(self, self._point("x", x))
         return (statistic <= critical) & jnp.isfinite(statistic)
 
@@ -151,7 +151,7 @@ def score_region(
 ) -> ScoreRegion:
     """A confidence region for z that keeps its level near kinks. It needs no solve.
 
-    `covariance` is as in `fit`. With n <= q the data rule nothing out, and the region is everything.
+    `covariance` is as in `fit`. With n <= q the data rule nothing out: the region is everything.
 
     >>> from jaxsvi import Orthant
     >>> region = score_region(Problem(lambda x, y: x - y, Orthant(1)), [[1], [2], [3]], 0.9)

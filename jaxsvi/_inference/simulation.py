@@ -1,7 +1,7 @@
 """Errors of the linearised problem under noise, with only the constraints near a kink in play."""
 
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,10 @@ def error_law(
     error = row_norms(targets[:, model.size :])
     linear = ErrorLaw(jnp.zeros_like(error), jnp.zeros_like(error), error, error, error)
     simulate = partial(_simulate, model, targets, playing, snapped, has_rows)
-    branches = [lambda: linear, *(partial(simulate, capacity) for capacity in capacities)]
+    branches: list[Any] = [
+        lambda: linear,
+        *(partial(simulate, capacity) for capacity in capacities),
+    ]
     law = lax.switch(largest_in_batch(branch), branches)
     law = jax.tree.map(
         lambda plain, simulated: jnp.where(count == 0, plain, simulated), linear, law

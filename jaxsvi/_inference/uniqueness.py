@@ -10,7 +10,7 @@ from jaxsvi._linalg.lanes import rarely
 
 
 def _weakly_held(system: System, tableau: Tableau, q: int) -> Array:
-    """The constraints of the basis whose multiplier is zero, so that the solution may leave them."""
+    """The constraints of the basis whose multiplier is zero, which the solution may leave."""
     v, basic = tableau.v, tableau.basic
     magnitude = system.magnitude(v)
     is_row = jnp.arange(v.shape[0]) >= q
@@ -34,9 +34,10 @@ def _free_to_move(system: System, basic: Array, adrift: Array, focus: Array | No
 def unidentified(
     system: System, tableau: Tableau, solved: Array, q: int, focus: Array | None, hasty: bool
 ) -> tuple[Array, Array]:
-    """The variables along which M is singular in a cell at the solution; and whether to suspect any.
+    """The variables along which M is singular at the solution; and whether to suspect any.
 
-    Given a matrix `focus`, only moves that change focus @ x count. With `hasty`, the suspicion is not followed up.
+    Given a matrix `focus`, only moves that change focus @ x count. With `hasty`,
+    the suspicion is not followed up.
     """
     weak = _weakly_held(system, tableau, q)
     largest = jnp.max(jnp.abs(tableau.matrix[:q, :q]))

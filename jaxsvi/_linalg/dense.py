@@ -42,17 +42,3 @@ def nonzero_or_one(scale: Array) -> Array:
 def principal_block(matrix: Array, mask: Array) -> Array:
     """The masked rows and columns of a matrix, and the identity elsewhere."""
     return jnp.where(mask[:, None] & mask[None, :], matrix, identity(matrix))
-
-
-def exchange(matrix: Array, mask: Array) -> Array:
-    """The principal pivot transform: rewrite y = matrix @ u with the masked y and u swapped.
-
-    Columns beyond the square part are further inputs, which are never swapped.
-    """
-    size, width = matrix.shape
-    swapped = jnp.pad(mask, (0, width - size))[None, :]
-    right = jnp.where(swapped, jnp.eye(size, width, dtype=matrix.dtype), -matrix)
-    block = principal_block(matrix[:, :size], mask)
-    solved = jnp.linalg.solve(block, jnp.where(mask[:, None], right, 0))
-    others = jnp.where(swapped, 0, matrix) + dot(matrix[:, :size], solved)
-    return jnp.where(mask[:, None], solved, others)

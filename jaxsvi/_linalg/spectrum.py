@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, principal_block
+from jaxsvi._linalg.factor import cholesky_and_inverse, cholesky_pivots, eigh, in_small_groups
 from jaxsvi._linalg.lanes import largest_in_batch, rarely
 
 
@@ -24,14 +24,10 @@ def _correlation(covariance: Array) -> tuple[Array, Array]:
     return covariance * scale[:, None] * scale[None, :], scale
 
 
-def _inverse_of_lower(lower: Array) -> Array:
-    return solve_triangular(lower, identity(lower), lower=True)
-
-
 def clearly_regular(covariance: Array) -> Array:
     """A cheap sufficient test of full rank, or of a failure that no decomposition would mend."""
     correlation = _correlation(lax.stop_gradient(covariance))[0]
-    pivots = jnp.diagonal(lax.linalg.cholesky(correlation, symmetrize_input=False))
+    pivots = cholesky_pivots(correlation)
     # Without pivoting, rounding can lift a zero pivot far above epsilon, so the bar is high.
     return jnp.all(pivots > epsilon(pivots) ** 0.1) | ~jnp.all(jnp.isfinite(covariance))
 
@@ -54,18 +50,17 @@ def factorise(covariance: Array, rank: Array) -> Factors:
     q = covariance.shape[0]
 
     def regular() -> Factors:
-        root = lax.linalg.cholesky(covariance)
-        return Factors(rank, root, _inverse_of_lower(root), jnp.zeros_like(covariance))
+        return Factors(rank, *cholesky_and_inverse(covariance), jnp.zeros_like(covariance))
 
     def any_rank() -> Factors:
         correlation, scale = _correlation(lax.stop_gradient(covariance))
-        vectors = scale[:, None] * jnp.linalg.eigh(correlation)[1]
+        vectors = scale[:, None] * eigh(correlation)[1]
         kept = jnp.arange(q, dtype=rank.dtype) >= q - rank
         basis = jnp.where(rank == q, identity(covariance), jnp.where(kept[None], vectors, 0))
         block = principal_block(dot(basis.T, dot(covariance, basis)), kept)
-        whitener = dot(_inverse_of_lower(lax.linalg.cholesky(block)), basis.T)
+        whitener = dot(cholesky_and_inverse(block)[1], basis.T)
         root = dot(covariance, whitener.T)
-        null = jnp.where(kept[:, None], 0, jnp.linalg.qr(vectors)[0].T)
+        null = jnp.where(kept[:, None], 0, in_small_groups(jnp.linalg.qr, vectors)[0].T)
         # This changes no value. It lets the null space turn as the covariance does.
         turn = dot(dot(null, root - lax.stop_gradient(root)), whitener)
         null = null - (turn - dot(dot(turn, null.T), null))
@@ -76,7 +71,7 @@ def factorise(covariance: Array, rank: Array) -> Factors:
 
 def truncate(covariance: Array, threshold: Array) -> Factors:
     """The factors of a covariance whose eigenvalues below `threshold` are set to zero."""
-    eigenvalues, vectors = jnp.linalg.eigh(covariance)
+    eigenvalues, vectors = eigh(covariance)
     kept = eigenvalues >= threshold
     spread = jnp.sqrt(jnp.where(kept, eigenvalues, 1))[:, None]
     axes = jnp.where(kept[:, None], vectors.T, 0)

@@ -110,7 +110,7 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Program:
 
 
 def trace_tree(owner: Any, wrapper: Callable[..., Any], *examples: Any) -> tuple[Program, Any]:
-    """Trace a new `wrapper` around the user's function `owner`. Also returns the output's shapes."""
+    """Trace a new `wrapper` around the user's function `owner`. Also gives the output's shapes."""
     closed, shapes = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
     # Some constants come wrapped in types that only JAX's internals accept.
     constants = [c if isinstance(c, Array) else jax.numpy.asarray(c) for c in closed.consts]

@@ -41,8 +41,8 @@ def read_table(name: str, table: Any) -> np.ndarray:
         missing = column.isna().to_numpy()
         if missing.any():
             raise ValueError(
-                f"`{name}` has a missing value in column {label!r}, row {column.index[missing][0]}. "
-                "Fill it or drop the row."
+                f"`{name}` has a missing value in column {label!r}, "
+                f"row {column.index[missing][0]}. Fill it or drop the row."
             )
         if not pd.api.types.is_numeric_dtype(column):
             not_number = ~np.array([isinstance(v, Number | np.bool_) for v in column], bool)

@@ -83,7 +83,7 @@ class Set(abc.ABC):
     def _describe(self) -> Description: ...
 
     def _constraints(self, dtype: Any, *, merged: bool = False) -> Constraints:
-        """The inequality rows and then the equalities; `merged` counts forced rows as the latter."""
+        """The inequalities and then the equalities; `merged` counts forced rows as the latter."""
         d = Description(*(jnp.asarray(part).astype(dtype) for part in self._describe()))
         forced = (d.always_tight > 0.5) & merged
         equality = jnp.concatenate([forced, jnp.ones(d.b_eq.shape, bool)])

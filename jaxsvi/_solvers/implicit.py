@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.system import build_system
 from jaxsvi._linalg.dense import dot, principal_block
+from jaxsvi._linalg.factor import solve
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.search import Found
@@ -27,7 +28,9 @@ def _jvp_of_moving(function: Callable[[Any], T], primals: Any, tangents: Any) ->
 
     def of_moving(*values: Array) -> T:
         replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(replaced.get(i, a) for i, a in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
 
@@ -64,7 +67,7 @@ def differentiable(
 def _attach(field: Field, S: Set, found: Found) -> Found:
     field = field.condensed()
     point = _cell_solution((field, S), found.face, found.slope.nudge)
-    face = Face(*jnp.split(point, [S.dim]), found.face.basic)
+    face = Face(point[: S.dim], point[S.dim :], found.face.basic)
     slope = found.slope._replace(jacobian=field.jacobian(face.x + found.slope.nudge))
     return found._replace(face=face, value=field.mean(face.x), slope=slope, tableau=None)
 
@@ -98,7 +101,7 @@ def _cell_solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     system = build_system(jacobian, jnp.zeros_like(x), plain)
     pushed = jnp.concatenate([balance + dot(jacobian, held), slack - dot(constraints.rows, held)])
     pushed = jnp.where(face.basic, pushed * system.scale, 0)
-    change = -jnp.linalg.solve(principal_block(system.matrix, face.basic), pushed) * system.scale
+    change = -solve(principal_block(system.matrix, face.basic), pushed) * system.scale
     return point, change.at[: S.dim].add(held)
 
 
@@ -106,7 +109,7 @@ _cell_solution.defjvp(_cell_solution_jvp, symbolic_zeros=True)
 
 
 def guard(ok: Array, function: Callable[[Any], T], inputs: Any) -> T:
-    """`function(inputs)`, whose derivative is NaN unless `ok`; or zero, if the caller masks it out."""
+    """`function(inputs)`, whose derivative unless `ok` is NaN, or zero if the caller masks it."""
 
     def gate(leaf: Array) -> Array:
         return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one
+from jaxsvi._linalg.factor import solve
 from jaxsvi._solvers.driver import Iterate, Solver, Task
 from jaxsvi._solvers.local_model import (
     Slope,
@@ -56,11 +57,11 @@ class SemismoothNewton(Solver):
         matrix = normal_jacobian(
             weight * slope.jacobian, task.constraints.face_matrix(iterate.face.basic)
         )
-        direction = -jnp.linalg.solve(matrix, gap)
+        direction = -solve(matrix, gap)
         # In a singular cell, a Levenberg-Marquardt step; or a plain one, if that is no step at all.
         size = jnp.linalg.norm(gap)
         ridge = jnp.clip(size / nonzero_or_one(jnp.linalg.norm(z)), epsilon(z) ** 0.5, 1)
-        damped = -jnp.linalg.solve(dot(matrix.T, matrix) + ridge * identity(z), dot(gap, matrix))
+        damped = -solve(dot(matrix.T, matrix) + ridge * identity(z), dot(gap, matrix))
         damped = jnp.where(jnp.linalg.norm(dot(matrix, damped)) > 1e-3 * size, damped, -gap)
         regular = jnp.linalg.norm(direction) * epsilon(z) ** 0.6 < size
         direction = jnp.where(regular, direction, damped)

@@ -69,7 +69,7 @@ class Solution:
 
     @property
     def multipliers(self) -> PerConstraint:
-        """With f(x) - lower + upper + Aᵀ inequality + A_eqᵀ equality = 0. All but the last are ≥ 0."""
+        """f(x) - lower + upper + Aᵀ inequality + A_eqᵀ equality = 0. All but the last are ≥ 0."""
         return self._each(_multipliers)
 
     def __getitem__(self, index: Any) -> Self:
@@ -147,7 +147,7 @@ def _solve(
     field: Field, S: Set, start: Array | None, solver: Solver | None, hasty: bool
 ) -> Solution:
     return differentiable(
-        lambda inputs: (search(*inputs, solver, hasty), None),
+        lambda inputs: (search(inputs[0], inputs[1], inputs[2], solver, hasty), None),
         lambda inputs, found, _: Solution(**solution_fields(inputs[1], found)),
         (field, S, start),
     )

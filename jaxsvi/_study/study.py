@@ -71,7 +71,7 @@ class Study:
 
     @property
     def statistics(self) -> dict[str, np.ndarray]:
-        """Each region's statistic at the truth in the first 2,000 replicates. A failure's is NaN."""
+        """Each region's statistic at the truth in the first 2,000 replicates. NaN if failed."""
         return {name: values[: self.replicates] for name, values in self._part("statistic").items()}
 
     @property

@@ -86,7 +86,9 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
     factors, matrix = factorise(fit.covariance, fit.rank), fit.normal_jacobian
 
     def regions() -> Ellipsoid:
-        return jax.vmap(lambda row: build_ellipsoid(fit.z, matrix, factors, fit.n, row, None))(tables)
+        return jax.vmap(lambda row: build_ellipsoid(fit.z, matrix, factors, fit.n, row, None))(
+            tables
+        )
 
     by_level = regions()
     hits = {"ellipsoid": jax.vmap(lambda region: region.contains(z0))(by_level)}
@@ -107,7 +109,9 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
     singular = largest_in_batch(q - fit.rank) > 0
     intervals = {
         "wald_z": about_z(1),
-        "wald_z_simultaneous": lax.cond(singular, lambda: regions().bounding_box(), lambda: about_z(q)),
+        "wald_z_simultaneous": lax.cond(
+            singular, lambda: regions().bounding_box(), lambda: about_z(q)
+        ),
         **_intervals(fit, plan, tables),
     }
     parts = {"status": fit.status == jnp.arange(len(Status), dtype=jnp.int32)}
@@ -134,7 +138,7 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
 def tally(
     experiment: Experiment, first: Any, stop: Any, plan: Plan, hasty: bool
 ) -> dict[str, Array]:
-    """Sums over the replicates from `first` to `stop`. Statistics are kept for the earliest ones."""
+    """Sums over the replicates from `first` to `stop`. Only the earliest keep statistics."""
     stride = plan.chunk * jax.device_count()
 
     def on_device(experiment: Experiment, first: Array, stop: Array) -> dict[str, Array]:

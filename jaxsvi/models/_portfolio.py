@@ -78,7 +78,7 @@ def mean_variance(
         returns: One row a period, one column an asset.
         risk_aversion: A positive number. For returns in percent, divide it by 100.
         cap: The largest weight, for all assets or for each.
-        groups: Pairs of (assets, the most that they may hold together). Assets are names or indices.
+        groups: Pairs of (assets, the most that they may hold together). Give names or indices.
         covariance, solver, names: As in `fit`. `NeweyWest()` allows for serial correlation.
     """
     if np.ndim(risk_aversion):

@@ -1,0 +1,38 @@
+"""The code in the README and the manual runs, and prints what they say."""
+
+import re
+
+import jax
+import pytest
+
+import jaxsvi as svi
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_code_runs(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(code, names)
+    printed = capsys.readouterr().out
+    assert "svi" in names
+    for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
+        assert shown in printed
+
+
+def test_the_reference_names_every_export():
+    reference = (ROOT / "docs/api.md").read_text()
+    exports = [*svi.__all__, *svi.models.__all__, *svi.plot.__all__, *svi.examples.__all__]
+    assert [name for name in exports if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
