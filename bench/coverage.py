@@ -1,6 +1,5 @@
 """Coverage and width of the regions and intervals, at 90% and 95%, as Markdown tables."""
 
-import os
 import warnings
 from functools import partial
 
@@ -75,7 +74,7 @@ def models():
 
 
 if __name__ == "__main__":
-    harness.start(int(os.environ.get("DEVICES", 0)) or None)
+    harness.start()
     warnings.simplefilter("ignore", svi.FailureWarning)
     groups = (
         settings.drift,

@@ -31,12 +31,12 @@ def public():
             )
 
 
-def random():
+def random(families=random_problems.FAMILIES):
     print(
         f"\n{'set':12}{'q':>4}{'problems':>10}{'failed':>8}"
         f"{'error':>9}{'from DAQP':>11}{'DAQP failed':>13}"
     )
-    for family in random_problems.FAMILIES:
+    for family in families:
         solve = random_problems.solver_for(family)
         for q, count in {2: 10_000, 5: 10_000, 12: 8_400, 25: 3_500, 50: 1_500}.items():
             J, c, rows, x = random_problems.draw_many(0, family, q, count)
@@ -46,6 +46,13 @@ def random():
                 member = {name: value[k] for name, value in rows.items()}
                 if family == "simplex":
                     member = {"A_eq": np.ones((1, q)), "b_eq": [member["total"]], "lower": 0}
+                if family == "polyhedron":
+                    # DAQP's tolerances are absolute, so it gets rows of unit length.
+                    lengths = np.linalg.norm(member["A"], axis=1).clip(1e-300)
+                    member |= {
+                        "A": member["A"] / lengths[:, None],
+                        "b": member["b"] / lengths + 1e-12,
+                    }
                 try:
                     gaps.append(np.abs(daqp_solution(J[k], c[k], **member) - found[k]).max())
                 except AssertionError:

@@ -160,3 +160,11 @@ def test_summary():
     assert "&lt;b&gt;a" in summary._repr_html_()
     assert "<b>a" not in summary._repr_html_()
     close(summary.to_frame().loc["c", "multiplier"], 30.2)
+
+
+def test_z_reaches_past_a_kink_when_f_is_in_small_units():
+    fit = fit_on(svi.Orthant(3), (1e-2 * X, 1e-2 * (y + 0.5 * X[:, 1])))
+    held = np.asarray(fit.active.lower)
+    for_x, for_z = (fit.confidence_interval(of=of).high[held] for of in "xz")
+    assert for_x.max() > 0.05
+    assert (for_z >= for_x)[for_x > 0].all()

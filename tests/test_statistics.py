@@ -30,7 +30,7 @@ AVERAGES = {
 }
 
 
-@pytest.mark.parametrize("setting", map(Setting._make, REFERENCE), ids=str)
+@pytest.mark.parametrize("setting", [Setting(*key) for key in REFERENCE], ids=str)
 def test_the_papers_study(setting):
     study = setting.run(100_000, seed=0)
     rates, expected = study.coverage, np.array(REFERENCE[setting])

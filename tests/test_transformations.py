@@ -128,3 +128,10 @@ def test_factorisations_on_every_device_at_once_do_not_hang():
     data = np.random.default_rng(0).normal(size=(512, 80, 60))
     fits = svi.fit_batch(svi.Problem(lambda x, y: x - y, svi.Reals(60)), data, chunk_size=128)
     close(fits.x, data.mean(axis=1))
+
+
+def test_a_nan_that_f_swallows_is_still_a_failure():
+    problem = svi.Problem(lambda x, y: x - jnp.where(y > 0, 1.0, 0.0), svi.Reals(1))
+    with pytest.warns(svi.FailureWarning, match="NON_FINITE"):
+        fits = svi.fit_batch(problem, [[1, -1, 1, 1], [1, np.nan, -1, 1]])
+    assert fits.ok.tolist() == [True, False]

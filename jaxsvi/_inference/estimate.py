@@ -78,6 +78,7 @@ def _search(solver: Solver | None, hasty: bool, request: Request) -> tuple[Found
         system, tableau, found.status == 0, request.S.dim, request.focus, hasty
     )
     status = first_status(
+        (~request.field.is_finite(), Status.NON_FINITE),
         (jnp.any(involved), Status.SINGULAR),
         (undecided, Status.NOT_CONVERGED),
         default=found.status,

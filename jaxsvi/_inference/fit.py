@@ -139,7 +139,7 @@ class Fit(Solution):
         if method == "robust":
             count = (q if function is None else function.output.size) if simultaneous else 1
             calibration = calibrate(level, count, self.degrees_of_freedom)
-            interval = self._each(robust_interval, function, calibration, for_z=for_z)
+            interval = self._each(_robust_interval, function, calibration, for_z=for_z)
         else:
             table = quantiles.chi_squared_by_rank(level, q)
             interval = self._each(
@@ -256,14 +256,20 @@ def _released_interval(fit: Fit, function: Program | None, rule: Calibration | A
     )
 
 
-def robust_interval(
+def robust_for_z_and_x(fit: Fit, calibration: Calibration) -> dict[str, Interval]:
+    for_x = _released_interval(fit, None, calibration)
+    constraints = fit.S._constraints(fit.x.dtype, merged=True)
+    for_z = robust_for_z(_linearised(fit), constraints, fit._face, fit.z, for_x, calibration)
+    return {"z": Interval(*for_z), "x": for_x}
+
+
+def _robust_interval(
     fit: Fit, function: Program | None, calibration: Calibration, *, for_z: bool
 ) -> Interval:
     def interval(fit: Fit, function: Program | None) -> Interval:
-        if not for_z:
-            return _released_interval(fit, function, calibration)
-        constraints = fit.S._constraints(fit.x.dtype, merged=True)
-        return Interval(*robust_for_z(_linearised(fit), constraints, fit.z, calibration))
+        if for_z:
+            return robust_for_z_and_x(fit, calibration)["z"]
+        return _released_interval(fit, function, calibration)
 
     return _unless_failed(interval, fit, function)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvi._affine.constraints import Constraints
+from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.walk import walk
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.kinks import NEAR, Linearised, margins
@@ -15,11 +15,12 @@ from jaxsvi._inference.targets import Targets, own_constraints
 from jaxsvi._linalg.dense import dot, nonzero_or_one, row_norms, tolerance
 from jaxsvi._linalg.lanes import map_in_chunks
 
-# These four were chosen by simulation. docs/choosing-a-method.md has the evidence.
+# These were chosen by simulation. docs/choosing-a-method.md has the evidence.
 _BIAS_SHARE = 0.5
 _RETREAT = 1 / 3
 _OPPOSED = 4 / 3
 _FADE = 4
+_Z_MARGIN = 1.25
 
 
 class Calibration(NamedTuple):
@@ -61,14 +62,28 @@ def _about_the_estimate(
 
 
 def robust_for_z(
-    model: Linearised, constraints: Constraints, z: Array, calibration: Calibration
+    model: Linearised,
+    constraints: Constraints,
+    face: Face,
+    z: Array,
+    for_x: tuple[Array, Array],
+    calibration: Calibration,
 ) -> tuple[Array, Array]:
+    """The robust intervals for z, given those for x."""
     q, scale = constraints.dim, model.scale[None]
     unit = jnp.eye(q, model.size, dtype=z.dtype)
     # z = x + rowsᵀ μ - w.
     changes = model.changes(unit.at[:, q:].set(constraints.rows.T) * scale, -unit / scale)
-    low, high = _about_the_estimate(model, changes, calibration, constraints.row_count > 0)
-    return z + low, z + high
+    has_rows = constraints.row_count > 0
+    low, high = _about_the_estimate(model, changes, calibration, has_rows)
+    # If F is in small units, a multiplier's standard error says little of z past the kink.
+    error = _Z_MARGIN * row_norms(changes[:, model.size :])
+    low, high = _unpinned(model, changes, error, low, high, calibration, has_rows)
+    # Wherever a held variable may really be inside its bounds, z may be there too.
+    ends = [end + constraints.normal(face.multipliers) for end in for_x]
+    held = ~face.basic[:q]
+    low = jnp.where(held & (for_x[0] < face.x), jnp.minimum(z + low, ends[0]), z + low)
+    return low, jnp.where(held & (for_x[1] > face.x), jnp.maximum(z + high, ends[1]), z + high)
 
 
 def _on_x(model: Linearised, gradient: Array) -> Array:
@@ -115,25 +130,29 @@ def released(
 
     low, high, error = map_in_chunks(one, targets.gradient, max(1, 2**15 // model.size**2))
     if isinstance(rule, Calibration):
-        down, up = _room_to_move(model, targets.gradient, error, rule, has_rows)
-        low, high = (
-            jnp.where(down > 0, jnp.minimum(low, -down), low),
-            jnp.where(up > 0, jnp.maximum(high, up), high),
+        low, high = _unpinned(
+            model, _on_x(model, targets.gradient), error, low, high, rule, has_rows
         )
     return targets.value + low, targets.value + high
 
 
-def _room_to_move(
-    model: Linearised, gradient: Array, error: Array, calibration: Calibration, has_rows: bool
+def _unpinned(
+    model: Linearised,
+    changes: Array,
+    error: Array,
+    low: Array,
+    high: Array,
+    calibration: Calibration,
+    has_rows: bool,
 ) -> tuple[Array, Array]:
-    """How far noise would move a target that other constraints pin, whose `error` is too small.
+    """Widen the interval of a target that a constraint pins, so that its `error` is too small.
 
-    It is the percentile interval at the estimate, faded in as its spread exceeds that error.
+    The percentile interval at the estimate fades in as its spread exceeds that error.
     """
-    critical = jnp.asarray(calibration.critical, error.dtype)
-    reach = jnp.asarray(NEAR, error.dtype)
-    law = error_law(model, _on_x(model, gradient), reach, snapped=False, has_rows=has_rows)
+    critical, reach = (jnp.asarray(a, error.dtype) for a in (calibration.critical, NEAR))
+    law = error_law(model, changes, reach, snapped=False, has_rows=has_rows)
     spread = jnp.where(jnp.isinf(law.spread), law.down + law.up, law.spread)
     shortfall = 1 - error / nonzero_or_one(spread) - tolerance(error)
-    weight = critical * jnp.clip(_FADE * shortfall, 0, 1)
-    return weight * law.down, weight * law.up
+    down, up = (critical * jnp.clip(_FADE * shortfall, 0, 1) * side for side in (law.down, law.up))
+    low = jnp.where(down > 0, jnp.minimum(low, -down), low)
+    return low, jnp.where(up > 0, jnp.maximum(high, up), high)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.program import Program
-from jaxsvi._trees import record, static
+from jaxsvi._trees import all_finite, is_float, record, static
 
 T = TypeVar("T")
 
@@ -93,6 +93,11 @@ class Field:
             lambda block: [leaf.astype(self.dtype).sum(axis=0) for leaf in block.scenarios], entries
         )
         return self.with_scenarios([total[None] / self.n for total in sums])
+
+    def is_finite(self) -> Array:
+        """F alone would not always show a NaN: a comparison, for one, swallows it."""
+        leaves = [leaf for leaf in self.condensed().scenarios if is_float(leaf)]
+        return all_finite(leaves) if leaves else jnp.bool_(True)
 
     def mean(self, x: Array) -> Array:
         return self.total(lambda block: block.values(x).sum(axis=0), x.shape[0]) / self.n

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
 from jaxsvi._inference.estimate import Request, fit_request
-from jaxsvi._inference.fit import Fit, robust_interval, wald_interval
+from jaxsvi._inference.fit import Fit, robust_for_z_and_x, wald_interval
 from jaxsvi._inference.intervals import calibrate
 from jaxsvi._inference.score import score_at
 from jaxsvi._linalg.dense import tolerance
@@ -59,17 +59,15 @@ def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
         if name in ("wald_x", "wald_x_simultaneous"):
             wald = partial(wald_interval, fit, None, for_z=False, simultaneous=name != "wald_x")
             found[name] = jax.vmap(wald)(tables)
-    for target in "zx":
-        names = [name for name in plan.methods if name.startswith(f"robust_{target}")]
-        counts = [fit.S.dim if name.endswith("simultaneous") else 1 for name in names]
-        rules = [
-            calibrate(level, c, fit.degrees_of_freedom) for c in counts for level in plan.levels
-        ]
-        if rules:
-            stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts), fit.x.dtype), *rules)
-            ends = lax.map(partial(robust_interval, fit, None, for_z=target == "z"), stacked)
-            low, high = (jnp.split(end, len(names)) for end in ends)
-            found |= dict(zip(names, map(Interval, low, high), strict=True))
+    wanted = {name[len("robust_x") :] for name in plan.methods if name.startswith("robust")}
+    suffixes = sorted(wanted)
+    counts = [fit.S.dim if suffix else 1 for suffix in suffixes]
+    rules = [calibrate(level, c, fit.degrees_of_freedom) for c in counts for level in plan.levels]
+    if rules:
+        stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts), fit.x.dtype), *rules)
+        for target, ends in lax.map(partial(robust_for_z_and_x, fit), stacked).items():
+            parts = zip(suffixes, *(jnp.split(end, len(suffixes)) for end in ends), strict=True)
+            found |= {f"robust_{target}{suffix}": Interval(a, b) for suffix, a, b in parts}
     return found
 
 
