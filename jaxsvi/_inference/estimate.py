@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, at_basis
+from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
 from jaxsvi._inference.covariance import Estimator, read_estimator, without_rounding_noise
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.uniqueness import unidentified
@@ -21,10 +22,10 @@ from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable
-from jaxsvi._solvers.search import Found, hasty_first, read_solver, read_start, search
+from jaxsvi._solvers.search import Found, read_solver, read_start, search
 from jaxsvi._solvers.solution import all_ok, solution_fields
 from jaxsvi._status import Status, first_status, warn_of_failures
-from jaxsvi._trees import all_finite, is_traced
+from jaxsvi._trees import all_finite
 
 
 class Request(NamedTuple):
@@ -141,9 +142,11 @@ def fit_quietly(
     request = read_request(problem, scenarios, start, covariance)
     focus = None if focus is None else focus.astype(request.field.dtype)
     inputs = (request._replace(focus=focus), read_solver(solver))
-    result = hasty_first(lambda hasty: fit_request(*inputs, hasty), inputs, all_ok)
-    if not is_traced(result):
+    if not in_a_trace(inputs):
         require_finite_scenarios(scenarios)
+    result = hasty_first(
+        lambda hasty: call_quickly(fit_request, (1, 2), *inputs, hasty), inputs, all_ok
+    )
     return result._named(names)
 
 

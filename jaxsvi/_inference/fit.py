@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvi._compilation import hasty_first
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
 from jaxsvi._inference.intervals import Calibration, calibrate, released, robust_for_z
@@ -23,7 +24,6 @@ from jaxsvi._linalg.spectrum import factorise, truncate
 from jaxsvi._problem.program import Program, trace
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.implicit import guard
-from jaxsvi._solvers.search import hasty_first
 from jaxsvi._solvers.semismooth_newton import normal_jacobian
 from jaxsvi._solvers.solution import PerConstraint, Solution, per_constraint
 from jaxsvi._status import FailureWarning, Status

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.kernel import differentiable_solution
+from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance import (
     Estimator,
@@ -23,7 +24,7 @@ from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import interior_point
-from jaxsvi._trees import as_point, is_traced, over_axes, over_points, record, static
+from jaxsvi._trees import as_point, over_axes, over_points, record, static
 
 
 @record
@@ -163,6 +164,6 @@ def score_region(
     field, S, _, estimator, _ = read_request(problem, scenarios, None, covariance)
     count = estimator._degrees_of_freedom(field.n) + 1
     critical_values = jnp.asarray(quantiles.hotelling_by_rank(level, q, count), field.dtype)
-    if not is_traced(critical_values + 0):
+    if not in_a_trace(field):
         require_finite_scenarios(scenarios)
     return ScoreRegion(level, field, S, estimator, critical_values)

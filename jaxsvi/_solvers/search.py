@@ -1,9 +1,7 @@
 """Pick a solver and find a solution. Nothing here is differentiated."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,8 +17,6 @@ from jaxsvi._solvers.local_model import Slope, finite_slope
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._trees import as_point, is_traced
-
-T = TypeVar("T")
 
 _BY_NAME = {
     "newton": SemismoothNewton,
@@ -80,26 +76,3 @@ def search(field: Field, S: Set, start: Array | None, solver: Solver | None, has
     else:
         slope = last.memory.slope
     return Found(last.face, last.value, slope, None, last.residual, steps, status)
-
-
-_needed_care: set[Any] = set()
-
-
-def hasty_first(run: Callable[[bool], T], inputs: Any, passed: Callable[[T], Any]) -> T:
-    """`run(hasty=True)`, and then `run(hasty=False)` unless all of the result `passed`.
-
-    The safeguards that few problems need are most of the compile time. Where results can be seen,
-    outside a trace, they are compiled only once a problem of this shape has asked for them.
-    """
-    if is_traced(inputs):
-        return run(False)
-    leaves, structure = jax.tree.flatten(inputs)
-    signature = hash((structure, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
-    if signature not in _needed_care:
-        result = run(True)
-        if is_traced(result):
-            return run(False)
-        if passed(result):
-            return result
-        _needed_care.add(signature)
-    return run(False)

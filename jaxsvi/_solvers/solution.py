@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsvi._affine.constraints import Face
+from jaxsvi._compilation import call_quickly, hasty_first
 from jaxsvi._limits import require_room_for_solve
 from jaxsvi._linalg.lanes import map_in_chunks
 from jaxsvi._problem.field import Field
@@ -21,7 +22,7 @@ from jaxsvi._sets.base import Set, require_set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.implicit import differentiable
-from jaxsvi._solvers.search import Found, hasty_first, read_solver, read_start, search
+from jaxsvi._solvers.search import Found, read_solver, read_start, search
 from jaxsvi._status import warn_of_failures
 from jaxsvi._trees import over_axes, record
 
@@ -87,7 +88,12 @@ class Solution:
 
     def _each(self, function: Callable[..., T], *shared: Any, **options: Any) -> T:
         """`function(one replicate, *shared, **options)` for each replicate. Options are static."""
-        return _for_each(function, tuple(options.items()), self, *shared)
+        arguments = (function, tuple(options.items()), self, *shared)
+        return (
+            _for_each(*arguments)
+            if self.status.ndim
+            else call_quickly(_for_each, (0, 1), *arguments)
+        )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -186,7 +192,7 @@ def solve_field(field: Field, S: Set, start: Any, solver: Any) -> Solution:
     if not isinstance(solver, Extragradient):
         require_room_for_solve(S, field.dtype)
     inputs = (field, S, read_start(start, S.dim, field.dtype), solver)
-    return hasty_first(lambda hasty: _solve(*inputs, hasty), inputs, all_ok)
+    return hasty_first(lambda hasty: call_quickly(_solve, (3, 4), *inputs, hasty), inputs, all_ok)
 
 
 def all_ok(result: Solution) -> bool:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxsvi._compilation import hasty_first
 from jaxsvi._inference.estimate import (
     Request,
     fit_request,
@@ -20,7 +21,7 @@ from jaxsvi._linalg.lanes import map_in_chunks
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._solvers.driver import Solver
-from jaxsvi._solvers.search import hasty_first, read_solver
+from jaxsvi._solvers.search import read_solver
 from jaxsvi._solvers.solution import all_ok
 from jaxsvi._status import warn_of_failures
 from jaxsvi._study.devices import AXIS, chunk_for, mesh, rows_of_shares, spread

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
+from jaxsvi._compilation import hasty_first, in_a_trace
 from jaxsvi._inference.estimate import read_request, require_problem
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._limits import require_room
@@ -22,13 +23,13 @@ from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.program import as_pytree, trace_tree
 from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
-from jaxsvi._solvers.search import hasty_first, read_solver
+from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
 from jaxsvi._study.batch import replicate_bytes
 from jaxsvi._study.devices import chunk_for
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
-from jaxsvi._trees import as_point, is_traced
+from jaxsvi._trees import as_point
 
 _CHUNKS_IN_A_ROUND = 32
 _PROBED_REPLICATES = 8
@@ -162,7 +163,7 @@ def _experiment(
     z0 = as_point("truth", truth, q, request.field.dtype)
     empty = request._replace(field=request.field.with_scenarios([]))
     experiment = Experiment(key, program, empty, z0, problem.S.project(z0))
-    if is_traced(experiment):
+    if in_a_trace(experiment):
         raise TypeError(
             "`coverage_study` drives the devices itself: call it outside `jit` and `vmap`."
         )
