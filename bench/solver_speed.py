@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import qpax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from linearmodels.datasets import french
 
 import jaxsvi as svi
@@ -15,14 +14,11 @@ from bench import harness
 
 def on_all_devices(function, *arrays, chunk=128):
     """`vmap`, with the same devices and chunks for every JAX contender."""
-    mesh, split = Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch")
-
-    def share(*arrays):
-        return jax.lax.map(lambda member: function(*member), arrays, batch_size=chunk)
-
-    run = jax.jit(jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
-    placed = jax.device_put(arrays, NamedSharding(mesh, split))
-    return lambda: run(*placed)
+    run = jax.jit(lambda share: jax.lax.map(lambda one: function(*one), share, batch_size=chunk))
+    # One asynchronous call a device, since Optimistix does not run under `shard_map`.
+    shares = zip(*(np.split(array, jax.device_count()) for array in arrays), strict=True)
+    placed = list(map(jax.device_put, shares, jax.devices()))
+    return lambda: np.concatenate([run(share) for share in placed])
 
 
 def race_programs(title, S, J, c, daqp_rows, qpax_rows):

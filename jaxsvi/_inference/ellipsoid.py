@@ -65,9 +65,9 @@ def build_ellipsoid(
 ) -> Ellipsoid:
     critical = critical_values.astype(z.dtype)[factors.rank]
     if slack is None:
-        # The noise in the null space is of order 1/√n, so this shrinks yet still contains it.
+        # The paper allows any constant. This one has the units of F, and is below every spread.
         precision = jnp.sum(factors.whitener**2)
-        slack = jnp.where(precision > 0, nonzero_or_one(precision) ** -0.5, 0) * n**-0.25
+        slack = jnp.where(precision > 0, nonzero_or_one(precision) ** -0.5, 0)
     slack = jnp.where(factors.rank < z.shape[0], jnp.asarray(slack, z.dtype), 0)
     # Rows of M can differ by the units of F, which would mislead the choice of pivots.
     weights = 1 / nonzero_or_one(lax.stop_gradient(row_norms(matrix)))[:, None]

@@ -100,7 +100,7 @@ class Fit(Solution):
         Args:
             level: The confidence level.
             epsilon: The region's thickness in the null space of a singular Σ; 0 makes it flat.
-                By default n^(-1/4) / √trace(Σ⁺), which shrinks slowly enough to keep the level.
+                The default is 1 / √trace(Σ⁺), a little under the least spread of F.
             threshold: Eigenvalues of Σ below this count as zero. By default the rank is judged on
                 the correlation matrix, so that it does not depend on units.
         """
