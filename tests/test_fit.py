@@ -181,3 +181,9 @@ def spoiled(value):
 def test_mistakes_name_their_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_huge_variable_does_not_hide_an_uncoupled_small_one():
+    data = ((X + 1) * [1e6, 1, 1e-3]).astype("f4")
+    fit = svi.fit(svi.Problem(location, svi.Orthant(3)), data)
+    np.testing.assert_allclose(fit.x, data.mean(axis=0, dtype="f8"), rtol=1e-6)

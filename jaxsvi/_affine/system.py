@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._affine.constraints import Constraints, Face
-from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, tolerance
+from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, tolerance
 
 
 class System(NamedTuple):
@@ -39,9 +39,11 @@ class System(NamedTuple):
         return jnp.where(excused, 0, jnp.abs(w))
 
     def magnitude(self, v: Array) -> Array:
-        """The size of the terms in each w. Rounding in the other equations sets its floor."""
+        """The size of the terms in each w. Rounding in coupled equations sets its floor."""
         floor = 4 * v.shape[0] * epsilon(v) / tolerance(v) * jnp.max(jnp.abs(v))
-        return dot(jnp.abs(self.matrix), jnp.abs(v)) + jnp.abs(self.offset) + floor
+        weights = jnp.abs(self.matrix)
+        coupled = dot(weights * (1 - identity(weights)), jnp.ones_like(v)) > 0
+        return dot(weights, jnp.abs(v)) + jnp.abs(self.offset) + jnp.where(coupled, floor, 0)
 
     def data_size(self) -> Array:
         """How large the offset and the bounds force v to be, were the matrix well conditioned."""

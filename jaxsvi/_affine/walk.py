@@ -106,7 +106,7 @@ def _first_blocker(
     return jnp.where(-best < jnp.abs(step), blocker, k), slope
 
 
-def _advance(route: Route, rounding: Array, has_rows: bool, state: _State) -> _State:
+def _advance(route: Route, rounding: Array, leak: Array, has_rows: bool, state: _State) -> _State:
     matrix, values, held, basic = tableau = _apply(state.tableau, state.pivot)
     size = values.shape[0]
     index = _positions(size)
@@ -120,7 +120,7 @@ def _advance(route: Route, rounding: Array, has_rows: bool, state: _State) -> _S
     target = jnp.where(basic, jnp.clip(values, route.lower, route.upper), 0)
     excused = ~basic & jnp.where(values > 0, ~can_fall, ~can_rise)
     violation = jnp.where(excused, 0, jnp.abs(values - target))
-    violated = violation > rounding + 64 * epsilon(values) * state.longest[None]
+    violated = violation > rounding + leak * state.longest[None]
     # The least-index rule is slower than the greedy one, but cannot cycle on a P-matrix.
     rank = (size - index).astype(values.dtype)
     greedy = (state.pivots < _GREEDY_SWEEPS * size)[None]
@@ -183,7 +183,11 @@ def _walk_lanes(has_rows: bool, tableau: Tableau, route: Route) -> Arrival:
         moving=count == 0,
         solved=count != 0,
     )
-    advance = partial(_advance, route, 64 * epsilon(values) * jnp.abs(values), has_rows)
+    # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
+    size, slack = values.shape[0], 64 * epsilon(values)
+    others = (tableau.matrix[:, :size] != 0) & ~jnp.eye(size, dtype=bool)[:, :, None]
+    leak = slack * jnp.any(others, axis=1).astype(values.dtype)
+    advance = partial(_advance, route, slack * jnp.abs(values), leak, has_rows)
     end = lax.while_loop(lambda state: jnp.any(state.moving), advance, start)
     return Arrival(end.tableau, end.pivots, end.solved)
 
