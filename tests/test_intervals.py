@@ -163,8 +163,7 @@ def test_summary():
 
 
 def test_z_reaches_past_a_kink_when_f_is_in_small_units():
-    fit = fit_on(svi.Orthant(3), (1e-2 * X, 1e-2 * (y + 0.5 * X[:, 1])))
-    held = np.asarray(fit.active.lower)
-    for_x, for_z = (fit.confidence_interval(of=of).high[held] for of in "xz")
-    assert for_x.max() > 0.05
-    assert (for_z >= for_x)[for_x > 0].all()
+    problem = svi.Problem(lambda x, y: 1e-4 * (x - y), svi.Orthant(3))
+    fit = svi.fit(problem, NOISE + np.array([-0.5, 9, 9]))
+    close(fit.z[0], -0.5e-4)
+    assert fit.confidence_interval(of="z").high[0] >= STUDENT - 0.5 - 1e-9
