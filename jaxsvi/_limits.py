@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory."""
+"""How much work fits in the cache and in memory. What cannot fit is refused at once."""
 
 import contextlib
 import functools
@@ -13,6 +13,9 @@ from jaxsvi._sets.base import Set
 
 # Lemke's table has twice the rows and columns of the system, and a few copies are alive at once.
 _MATRICES_IN_A_SOLVE = 24
+_CPU_CHUNK_BYTES = 2**21
+_MOST_ON_CPU = 256
+_MOST_ON_ACCELERATOR = 2**16
 
 
 @functools.cache
@@ -35,6 +38,21 @@ def require_room(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB, "
             f"and the limit is {memory_limit() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def chunk_for(replicate_bytes: int, count: int | None = None) -> int:
+    """How many replicates a device takes at once: a cache's worth, or an accelerator's share.
+
+    It divides `count` if a number near the best one does, which saves a copy of the results.
+    """
+    if jax.default_backend() == "cpu":
+        fitting = min(_MOST_ON_CPU, _CPU_CHUNK_BYTES // replicate_bytes)
+    else:
+        fitting = min(_MOST_ON_ACCELERATOR, int(memory_limit()) // (16 * replicate_bytes))
+    best = 2 ** (max(1, fitting).bit_length() - 1)
+    if count is None:
+        return best
+    return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
 
 
 def solve_bytes(S: Set, dtype: Any) -> int:

@@ -1,4 +1,4 @@
-"""Releases of jaxlib that give wrong numbers. The package's requirements exclude them too."""
+"""What differs between releases of jaxlib."""
 
 import os
 import warnings
@@ -7,8 +7,17 @@ import jaxlib
 
 # On CPUs it fuses a matrix product with a sum wrongly once the arrays are large, which turns a
 # Jacobian from a few hundred scenarios into nonsense. See jax-ml/jax#39103.
+# The package's requirements exclude it too.
 _FAULTY = ("0.10.2",)
 _FLAG = "--xla_cpu_experimental_ynn_fusion_type="
+
+# Raise this once the tests pass on a newer release with it raised.
+_NATIVE_UP_TO = (0, 12)
+
+
+def compiles_whole_loops() -> bool:
+    """Whether this jaxlib is known to honour the mark that `_linalg/native.py` sets."""
+    return tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NATIVE_UP_TO
 
 
 def warn_of_faulty_jaxlib() -> None:

@@ -1,7 +1,7 @@
 """The models of Shu Lu's paper: F = A x + b on the orthant, with independent uniform entries."""
 
 import dataclasses
-import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._inference.limit_law import LimitLaw
+from jaxsvi._linalg.native import as_one_kernel, lane_by_lane
 from jaxsvi._problem.problem import AffineProblem
 from jaxsvi._sets.box import Orthant
 
@@ -47,10 +48,9 @@ class Example:
 
     def sampler(self, key: Array, n: int) -> tuple[Array, Array]:
         """One replicate of n scenarios (A, b)."""
-        q = len(self.z0)
         for_A, for_b = jax.random.bits(key, (2, 2), jnp.uint32)
-        A = _uniform(for_A, (n, q, q)) * (2 * self.jacobian)[None]
-        return A, self.b_low[None] + _uniform(for_b, (n, q)) * (self.b_high - self.b_low)[None]
+        A = _uniform(for_A, np.zeros_like(self.jacobian), 2 * self.jacobian, n)
+        return A, _uniform(for_b, self.b_low, self.b_high, n)
 
     def limit_law(self) -> LimitLaw:
         return LimitLaw(self.problem.S, self.jacobian, self.covariance, self.z0)
@@ -65,25 +65,34 @@ class Example:
         return Example(self.jacobian, mean - 1, mean + 1, z0, self.n)
 
 
-def _uniform(salts: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform draws of 32 bits: a counter, twice salted and mixed by MurmurHash3's finaliser.
+@partial(jax.jit, static_argnames="n")
+def _uniform(salts: Array, low: Array, high: Array, n: int) -> Array:
+    """n draws of an array whose entries are uniform between `low` and `high`."""
+    shape = (n, *low.shape)
+    low, width = (jnp.tile(a.ravel().astype(float), n) for a in (low, high - low))
+    if low.size > _MOST_HASHED:
+        key = jax.random.wrap_key_data(salts, impl="threefry2x32")
+        return (low + width * jax.random.uniform(key, low.shape)).reshape(shape)
+    return lane_by_lane(_hashed_uniform, salts, low, width).reshape(shape)
 
-    Sampling is most of a study's time, and on a CPU `jax.random.uniform` is many times slower.
+
+def _hashed_uniform(salts: Array, low: Array, width: Array) -> Array:
+    """Draws of 32 bits: a counter, twice salted and mixed by MurmurHash3's finaliser.
+
+    Sampling is much of a study's time, and this is several times as fast as `jax.random.uniform`.
     """
-    if math.prod(shape) > _MOST_HASHED:
-        return jax.random.uniform(jax.random.wrap_key_data(salts, impl="threefry2x32"), shape)
 
-    def mix(bits: Array, salt: Array) -> tuple[Array, None]:
-        bits += salt
-        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-        return bits ^ (bits >> 16), None
+    @as_one_kernel  # Apart from the floats, twice as many integers fit in a register.
+    def hashed(salts: Array) -> Array:
+        bits = jnp.arange(len(low), dtype=jnp.uint32)
+        for salt in salts:
+            bits += salt
+            bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+            bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+            bits ^= bits >> 16
+        return jax.lax.bitcast_convert_type(bits, jnp.int32)
 
-    # A loop keeps the mixing on one long axis, where it vectorises.
-    bits = jax.lax.scan(mix, jnp.arange(math.prod(shape), dtype=jnp.uint32), salts)[0].reshape(
-        shape
-    )
-    return (jax.lax.bitcast_convert_type(bits, jnp.int32).astype(float) + 0.5) / 2.0**32 + 0.5
+    return low + width * ((hashed(salts).astype(low.dtype) + 0.5) / 2.0**32 + 0.5)
 
 
 def two_dimensional() -> Example:

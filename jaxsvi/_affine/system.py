@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._affine.constraints import Constraints, Face
-from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, tolerance
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, identity, nonzero_or_one, tolerance
 
 
 class System(NamedTuple):
@@ -41,9 +41,8 @@ class System(NamedTuple):
     def magnitude(self, v: Array) -> Array:
         """The size of the terms in each w. Rounding in coupled equations sets its floor."""
         floor = 4 * v.shape[0] * epsilon(v) / tolerance(v) * jnp.max(jnp.abs(v))
-        weights = jnp.abs(self.matrix)
-        coupled = dot(weights * (1 - identity(weights)), jnp.ones_like(v)) > 0
-        return dot(weights, jnp.abs(v)) + jnp.abs(self.offset) + jnp.where(coupled, floor, 0)
+        terms = dot(jnp.abs(self.matrix), jnp.abs(v)) + jnp.abs(self.offset)
+        return terms + jnp.where(coupled(self.matrix), floor, 0)
 
     def data_size(self) -> Array:
         """How large the offset and the bounds force v to be, were the matrix well conditioned."""
@@ -55,12 +54,17 @@ class System(NamedTuple):
         return jnp.max(self.violation(v, self.evaluate(v)) / nonzero_or_one(self.magnitude(v)))
 
 
+def coupled(matrix: Array) -> Array:
+    """Which equations involve a variable other than their own."""
+    return dot(jnp.abs(matrix) * (1 - identity(matrix)), jnp.ones_like(matrix[0])) > 0
+
+
 def variable_scales(jacobian: Array) -> Array:
     """Units in which the Jacobian's entries are near 1, whatever units x and F came in."""
     size = jnp.abs(jacobian)
-    diagonal = jnp.diagonal(size)
-    known = diagonal > 0
-    scale = jnp.where(known, lax.rsqrt(nonzero_or_one(diagonal)), 0)
+    curvature = diagonal(size)
+    known = curvature > 0
+    scale = jnp.where(known, lax.rsqrt(nonzero_or_one(curvature)), 0)
     # A variable with no curvature takes the unit of the rest, which its couplings then correct.
     count = jnp.sum(known, dtype=size.dtype)
     typical = jnp.where(count > 0, jnp.sum(scale) / nonzero_or_one(count), 1)

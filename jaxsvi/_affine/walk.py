@@ -1,7 +1,4 @@
-"""The fast path: Newton steps from cell to neighbouring cell, each a rank-one update.
-
-Every array in the loop has its lanes on the last axis, and each lane picks its own pivot.
-"""
+"""The fast path: Newton steps from cell to neighbouring cell, each a rank-one update."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsvi._affine.system import coupled
 from jaxsvi._affine.tableau import Tableau
-from jaxsvi._linalg.dense import epsilon, tolerance
-from jaxsvi._linalg.lanes import lanes_last
+from jaxsvi._linalg.dense import diagonal, epsilon, tolerance
+from jaxsvi._linalg.native import as_one_kernel, entry, lane_by_lane
 
 _GREEDY_SWEEPS = 3
 _MOST_SWEEPS = 8
@@ -34,168 +32,155 @@ class Arrival(NamedTuple):
     solved: Array
 
 
-class _Pivot(NamedTuple):
-    position: Array  # -1 for none.
-    step: Array  # The change in the held quantity.
-    target: Array  # Where it brings the value.
-    left: Array  # The matrix gains the outer product of these two.
-    right: Array
-
-
 class _State(NamedTuple):
     tableau: Tableau
-    # A pivot is chosen in one turn and made in the next. Otherwise XLA fuses the choice into
-    # the update, and repeats it for every entry of the matrix.
-    pivot: _Pivot
+    diagonal: Array
     wanted: Array
     peak: Array  # The largest that each diagonal entry has been, which bounds its rounding.
     longest: Array  # The longest step so far, which bounds the rounding in the values.
     driving: Array  # The index being repaired over several pivots, or -1.
     pivots: Array
-    moving: Array
-    solved: Array
+
+    @property
+    def usable(self) -> Array:
+        return jnp.abs(self.diagonal) > tolerance(self.peak) * self.peak
+
+
+class _Move(NamedTuple):
+    repaired: Array  # The index whose value is wrong.
+    position: Array  # The index to pivot on: that one, or one that blocks it.
+    target: Array  # Where the pivot brings the value at `position`.
+    entering: Array  # Whether it only makes a free or wanted variable basic.
+    solved: Array  # Whether nothing is wrong, so that there is no move to make.
 
 
 def _positions(count: int) -> Array:
-    return jnp.arange(count, dtype=jnp.int32)[:, None]
+    return jnp.arange(count, dtype=jnp.int32)
 
 
-def _apply(tableau: Tableau, pivot: _Pivot) -> Tableau:
-    matrix, values, held, basic = tableau
-    here, in_column = (_positions(count) == pivot.position[None] for count in matrix.shape[:2])
-    kept = jnp.where(here[:, None] | in_column[None], 0, matrix)
-    return Tableau(
-        matrix=kept + pivot.left[:, None] * pivot.right[None],
-        values=jnp.where(here, jnp.where(basic, 0, held), values) + pivot.left * pivot.step[None],
-        held=jnp.where(here & basic, pivot.target[None], held),
-        basic=basic != here,
-    )
+def _largest(score: Array) -> tuple[Array, Array]:
+    """The index and value of a largest entry. `argmax` is slower, for its care over NaN."""
+
+    def larger(a: Any, b: Any) -> tuple[Array, Array]:
+        return lax.select(b[1] > a[1], b[0], a[0]), lax.select(b[1] > a[1], b[1], a[1])
+
+    least = (jnp.int32(0), jnp.array(-jnp.inf, score.dtype))
+    return lax.reduce((_positions(len(score)), score), least, larger, (0,))
 
 
-def _first_largest(score: Array) -> tuple[Array, Array]:
-    # Two plain reductions vectorise, where `argmax` does not.
-    size = score.shape[0]
-    best = jnp.max(score, axis=0)
-    return jnp.min(jnp.where(score == best[None], _positions(size), size - 1), axis=0), best
-
-
-def _entry(array: Array, index: Array, axis: int = 0) -> Array:
-    """Each lane's own slice of an array."""
-    index = index.reshape((1,) * (array.ndim - 1) + index.shape)
-    return jnp.take_along_axis(array, index, axis, mode="promise_in_bounds").squeeze(axis)
-
-
-def _first_blocker(
-    tableau: Tableau, route: Route, k: Array, step: Array, usable: Array
-) -> tuple[Array, Array]:
-    """The index to pivot on so as to repair k, and how fast each value moves meanwhile.
-
-    That is k itself, unless another gets in the way first. A broken constraint is repaired with
-    the multipliers kept feasible, as in the dual method of Goldfarb and Idnani, and a multiplier
-    of the wrong sign with the constraints kept feasible.
-    """
-    matrix, values, held, basic = tableau
-    slope = _entry(matrix, k, axis=1) * jnp.sign(step)[None]
-    floor = jnp.where(basic, route.lower, jnp.where(held >= route.upper, -jnp.inf, 0))
-    ceiling = jnp.where(basic, route.upper, jnp.where(held <= route.lower, jnp.inf, 0))
-    distance = (jnp.where(slope < 0, floor, ceiling) - values) / slope
-    is_primal = basic != route.is_row
-    blocks = (is_primal != _entry(is_primal, k)[None]) & usable & (distance >= 0)
-    blocks &= jnp.abs(slope) > tolerance(slope) * jnp.max(jnp.abs(slope), axis=0)[None]
-    blocker, best = _first_largest(jnp.where(blocks, -distance, -jnp.inf))
-    return jnp.where(-best < jnp.abs(step), blocker, k), slope
-
-
-def _advance(route: Route, rounding: Array, leak: Array, has_rows: bool, state: _State) -> _State:
-    matrix, values, held, basic = tableau = _apply(state.tableau, state.pivot)
-    size = values.shape[0]
-    index = _positions(size)
-    diagonal = matrix[index[:, 0], index[:, 0]]
-    just_moved = index == state.pivot.position[None]
-    peak = jnp.maximum(jnp.where(just_moved, 0, state.peak), jnp.abs(diagonal))
-    wanted = state.wanted & ~just_moved
-    usable = jnp.abs(diagonal) > tolerance(values) * peak
-
+def _next_move(state: _State, route: Route, rounding: Array, has_rows: bool) -> _Move:
+    _, values, held, basic = state.tableau
+    size, usable = len(values), state.usable
     can_fall, can_rise = held > route.lower, held < route.upper
     target = jnp.where(basic, jnp.clip(values, route.lower, route.upper), 0)
     excused = ~basic & jnp.where(values > 0, ~can_fall, ~can_rise)
     violation = jnp.where(excused, 0, jnp.abs(values - target))
-    violated = violation > rounding + leak * state.longest[None]
+    violated = violation > rounding
     # The least-index rule is slower than the greedy one, but cannot cycle on a P-matrix.
-    rank = (size - index).astype(values.dtype)
-    greedy = (state.pivots < _GREEDY_SWEEPS * size)[None]
+    rank = (size - _positions(size)).astype(values.dtype)
+    greedy = state.pivots < _GREEDY_SWEEPS * size
     score = jnp.where(violated, jnp.where(greedy, violation, rank), 0)
     adrift = ~basic & can_fall & can_rise
-    eager = usable & (adrift | wanted & ~basic)
     urgent = float(jnp.finfo(values.dtype).max) / (4 * size)
-    score = jnp.where(eager, urgent * rank, score)
+    score = jnp.where(usable & (adrift | state.wanted & ~basic), urgent * rank, score)
     if has_rows:
         # An equality has no pivot until one of its variables is basic.
         score = jnp.where(adrift & ~usable, score * epsilon(values), score)
-        score = jnp.where(violated & (index == state.driving[None]), jnp.inf, score)
-    chosen, best = _first_largest(score)
+        score = jnp.where(violated & (_positions(size) == state.driving), jnp.inf, score)
+    k, best = _largest(score)
+    move = _Move(k, k, entry(target, k), (best >= urgent) & (best < jnp.inf), best == 0)
+    if not has_rows:
+        return move
+    unhindered = move.entering | move.solved
+    return lax.cond(unhindered, lambda: move, partial(_stop_at_blocker, state, route, move))
 
-    k, entering = chosen, (best >= urgent) & (best < jnp.inf)
-    if has_rows:
-        gap = _entry(target - values, chosen)
-        step = gap * jnp.where(_entry(usable, chosen), 1 / _entry(diagonal, chosen), jnp.inf)
-        blocker, slope = _first_blocker(tableau, route, chosen, step, usable)
-        k = jnp.where(entering, chosen, blocker)
-        blocked_at = jnp.where(basic, jnp.where(slope < 0, route.lower, route.upper), 0)
-        target = jnp.where((k == chosen)[None], target, blocked_at)
 
-    moving = state.moving & (best > 0) & _entry(usable, k) & (state.pivots < _MOST_SWEEPS * size)
-    inverse = jnp.where(moving, 1 / _entry(diagonal, k), 0)
-    step = jnp.where(moving, _entry(target - values, k) * inverse, 0)
-    column, row = _entry(matrix, k, axis=1), _entry(matrix, k, axis=0)
-    pivot = _Pivot(
-        position=jnp.where(moving, k, -1),
-        step=step,
-        target=_entry(target, k),
-        left=jnp.where(index == k[None], 1, column),
-        right=jnp.where(_positions(row.shape[0]) == k[None], 1, -row) * inverse[None],
+def _stop_at_blocker(state: _State, route: Route, move: _Move) -> _Move:
+    """Pivot instead on the first value that gets in the way of the repair, if one does.
+
+    A broken constraint is repaired with the multipliers kept feasible, as in the dual method of
+    Goldfarb and Idnani, and a multiplier of the wrong sign with the constraints kept feasible.
+    """
+    (matrix, values, held, basic), k = state.tableau, move.repaired
+    rate = jnp.where(entry(state.usable, k), 1 / entry(state.diagonal, k), jnp.inf)
+    step = (move.target - entry(values, k)) * rate
+    slope = entry(matrix, k, axis=1) * jnp.sign(step)
+    floor = jnp.where(basic, route.lower, jnp.where(held >= route.upper, -jnp.inf, 0))
+    ceiling = jnp.where(basic, route.upper, jnp.where(held <= route.lower, jnp.inf, 0))
+    limit = jnp.where(slope < 0, floor, ceiling)
+    distance = (limit - values) / slope
+    is_primal = basic != route.is_row
+    blocks = (is_primal != entry(is_primal, k)) & state.usable & (distance >= 0)
+    blocks &= jnp.abs(slope) > tolerance(slope) * _largest(jnp.abs(slope))[1]
+    blocker, nearness = _largest(jnp.where(blocks, -distance, -jnp.inf))
+    blocked = -nearness < jnp.abs(step)
+    return move._replace(
+        position=jnp.where(blocked, blocker, k),
+        target=jnp.where(blocked, entry(limit, blocker), move.target),
     )
+
+
+def _factors(matrix: Array, k: Array) -> tuple[Array, Array]:
+    """The two vectors whose outer product a pivot on k adds to the matrix."""
+    in_row, in_column = (_positions(count) == k for count in matrix.shape)
+    row, column = entry(matrix, k), entry(matrix, k, axis=1)
+    return jnp.where(in_row, 1, column), jnp.where(in_column, 1, -row) * (1 / entry(row, k))
+
+
+def _pivot(state: _State, move: _Move) -> _State:
+    (matrix, values, held, basic), k = state.tableau, move.position
+    # Fused with the update, the factors would be found again for each entry.
+    left, right = as_one_kernel(_factors)(matrix, k)
+    for axis, zeros in enumerate(map(jnp.zeros_like, (right, left))):
+        matrix = lax.dynamic_update_index_in_dim(
+            matrix, zeros, k, axis, allow_negative_indices=False
+        )
+    here = _positions(len(values)) == k
+    step = (move.target - entry(values, k)) * entry(right, k)
+    entries = jnp.where(here, 0, state.diagonal) + left * right[: len(values)]
     return _State(
-        tableau,
-        pivot,
-        wanted=wanted & entering[None],
-        peak=peak,
+        Tableau(
+            matrix=matrix + left[:, None] * right[None],
+            values=jnp.where(here, jnp.where(basic, 0, held), values) + left * step,
+            held=jnp.where(here & basic, move.target, held),
+            basic=basic != here,
+        ),
+        diagonal=entries,
+        wanted=state.wanted & ~here & move.entering,
+        peak=jnp.maximum(jnp.where(here, 0, state.peak), jnp.abs(entries)),
         longest=jnp.maximum(state.longest, jnp.abs(step)),
-        driving=jnp.where(k == chosen, -1, chosen),
-        pivots=state.pivots + moving.astype(jnp.int32),
-        moving=moving,
-        solved=best == 0,
+        driving=jnp.where(k == move.repaired, -1, move.repaired),
+        pivots=state.pivots + 1,
     )
 
 
-def _walk_lanes(has_rows: bool, tableau: Tableau, route: Route) -> Arrival:
-    values = tableau.values
-    count = jnp.zeros(values.shape[1:], jnp.int32)
-    zero = jnp.zeros_like(values[0])
-    start = _State(
-        tableau,
-        _Pivot(count - 1, zero, zero, jnp.zeros_like(values), jnp.zeros_like(tableau.matrix[0])),
-        wanted=route.wanted,
-        peak=jnp.where(tableau.basic, 0, jnp.ones_like(values)),
-        longest=route.size,
-        driving=count - 1,
-        pivots=count,
-        moving=count == 0,
-        solved=count != 0,
-    )
-    # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
-    size, slack = values.shape[0], 64 * epsilon(values)
-    others = (tableau.matrix[:, :size] != 0) & ~jnp.eye(size, dtype=bool)[:, :, None]
-    leak = slack * jnp.any(others, axis=1).astype(values.dtype)
-    advance = partial(_advance, route, slack * jnp.abs(values), leak, has_rows)
-    end = lax.while_loop(lambda state: jnp.any(state.moving), advance, start)
-    return Arrival(end.tableau, end.pivots, end.solved)
+# The `jit` lets every level of `vmap`, and every caller, share one trace.
+@partial(jax.jit, static_argnums=0)
+def _walk(has_rows: bool, start: _State, route: Route, is_coupled: Array) -> Arrival:
+    values = start.tableau.values
+
+    def advance(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state = carry[0]
+        # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
+        terms = jnp.abs(values) + jnp.where(is_coupled, state.longest, 0)
+        move = _next_move(state, route, 64 * epsilon(values) * terms, has_rows)
+        moving = ~move.solved & entry(state.usable, move.position)
+        moving &= state.pivots < _MOST_SWEEPS * len(values)
+        return lax.cond(moving, partial(_pivot, state, move), lambda: state), moving, move.solved
+
+    first = (start, jnp.bool_(True), jnp.bool_(False))
+    end, _, solved = lax.while_loop(lambda carry: carry[1], advance, first)
+    return Arrival(end.tableau, end.pivots, solved)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def walk(tableau: Tableau, route: Route, has_rows: bool) -> Arrival:
     """Pivot until the tableau solves its system, a pivot is too small, or the steps run out."""
-    return lanes_last(partial(_walk_lanes, has_rows))(tableau, route)
+    square = tableau.matrix[:, : len(tableau.values)]
+    entries = diagonal(square)
+    peak = jnp.where(tableau.basic, jnp.abs(entries), jnp.maximum(jnp.abs(entries), 1))
+    start = _State(tableau, entries, route.wanted, peak, route.size, jnp.int32(-1), jnp.int32(0))
+    return lane_by_lane(partial(_walk, has_rows), start, route, coupled(square))
 
 
 @walk.defjvp

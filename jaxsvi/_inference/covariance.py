@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvi._linalg.dense import dot, epsilon
+from jaxsvi._linalg.dense import diagonal, epsilon, gram
 from jaxsvi._linalg.factor import eigh
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.program import Program, trace
@@ -21,6 +21,11 @@ class Estimator(abc.ABC):
     @abc.abstractmethod
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array: ...
 
+    def _with_mean(self, field: Field, x: Array) -> tuple[Array, Array]:
+        """f_n(x) and the estimate, at a point where no solver has left the mean behind."""
+        mean = field.mean(x)
+        return mean, self._estimate(field, x, mean)
+
     def _prepared(self, n: int) -> "Estimator":
         """This estimator, checked against the number of scenarios."""
         return self
@@ -28,22 +33,6 @@ class Estimator(abc.ABC):
     def _degrees_of_freedom(self, n: int) -> int:
         """The most that the estimate's rank can be, and the Student intervals' parameter."""
         return n - 1
-
-
-def mean_and_covariance(field: Field, x: Array) -> tuple[Array, Array]:
-    """The sample mean and covariance of F(x, ξ_i)."""
-    q, n = x.shape[0], field.n
-    # One pass is accurate about a centre that is already close to the mean.
-    centre = lax.stop_gradient(field.head(n // 64 + 1).mean(x))
-
-    def moments(block: Field) -> Array:
-        # A column of ones gives the sums. For a plain sum XLA would evaluate F a second time.
-        shifted = jnp.pad(block.values(x) - centre[None], ((0, 0), (0, 1)), constant_values=1)
-        return dot(shifted.T, shifted)
-
-    products = field.total(moments, q)
-    shift = products[q, :q] / n
-    return centre + shift, (products[:q, :q] - n * jnp.outer(shift, shift)) / (n - 1)
 
 
 def _centred(values: Array) -> Array:
@@ -54,18 +43,29 @@ def _centred(values: Array) -> Array:
 
 def without_rounding_noise(covariance: Array, terms: Array) -> Array:
     """Zero the components whose spread is only the rounding of terms of this size."""
-    silent = jnp.diagonal(covariance) <= (8 * epsilon(terms) * terms) ** 2
+    silent = diagonal(covariance) <= (8 * epsilon(terms) * terms) ** 2
     return jnp.where(silent[:, None] | silent[None, :], 0, covariance)
 
 
 @record
 class Sample(Estimator):
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
-        def products(block: Field) -> Array:
-            centred = block.values(x) - mean[None]
-            return dot(centred.T, centred)
+        products = field.total(lambda block: gram(block.values(x) - mean[None]), x.shape[0])
+        return products / (field.n - 1)
 
-        return field.total(products, x.shape[0]) / (field.n - 1)
+    def _with_mean(self, field: Field, x: Array) -> tuple[Array, Array]:
+        q, n = x.shape[0], field.n
+        # One pass is accurate about a centre that is already close to the mean.
+        centre = lax.stop_gradient(field.head(n // 64 + 1).mean(x))
+
+        def moments(block: Field) -> Array:
+            # A column of ones gives the sums. For a plain sum XLA would evaluate F a second time.
+            shifted = jnp.pad(block.values(x) - centre[None], ((0, 0), (0, 1)), constant_values=1)
+            return gram(shifted)
+
+        products = field.total(moments, q)
+        shift = products[q, :q] / n
+        return centre + shift, (products[:q, :q] - n * jnp.outer(shift, shift)) / (n - 1)
 
 
 @record
@@ -92,7 +92,7 @@ class NeweyWest(Estimator):
         sums = lax.reduce_window(
             _centred(field.values(x)), 0.0, lax.add, (width, 1), (1, 1), padding
         )
-        return dot(sums.T, sums) / (width * (field.n - 1))
+        return gram(sums) / (width * (field.n - 1))
 
 
 @record
@@ -129,7 +129,7 @@ class Clustered(Estimator):
         count = self._degrees_of_freedom(field.n) + 1
         sums = jax.ops.segment_sum(_centred(field.values(x)), self.groups, count)
         in_range = jnp.all((self.groups >= 0) & (self.groups < count))
-        return jnp.where(in_range, dot(sums.T, sums) * (count / ((count - 1) * field.n)), jnp.nan)
+        return jnp.where(in_range, gram(sums) * (count / ((count - 1) * field.n)), jnp.nan)
 
 
 @record
@@ -147,7 +147,7 @@ class Supplied(Estimator):
 
 
 def _is_covariance(matrix: Array) -> Array:
-    spread = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    spread = jnp.sqrt(jnp.abs(diagonal(matrix)))
     spread = jnp.where(spread > 0, spread, jnp.where(jnp.any(spread > 0), jnp.max(spread), 1))
     correlation = matrix / spread[:, None] / spread[None, :]
     slack = epsilon(matrix) ** 0.4

@@ -1,7 +1,7 @@
 """Fit one replicate: solve, then estimate the covariance and the standard errors."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,57 +10,22 @@ from jax import Array
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, at_basis
 from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
-from jaxsvi._inference.covariance import Estimator, read_estimator, without_rounding_noise
+from jaxsvi._inference.covariance import without_rounding_noise
 from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.replicates import chunked_under_vmap
+from jaxsvi._inference.request import Request, read_names, read_request, require_problem
 from jaxsvi._inference.uniqueness import unidentified
-from jaxsvi._limits import require_room_for_solve
 from jaxsvi._linalg.dense import dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
-from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable
-from jaxsvi._solvers.search import Found, read_solver, read_start, search
+from jaxsvi._solvers.search import Found, read_solver, search
 from jaxsvi._solvers.solution import all_ok, solution_fields
 from jaxsvi._status import Status, first_status, warn_of_failures
 from jaxsvi._trees import all_finite
-
-
-class Request(NamedTuple):
-    """The arguments of a fit, checked and made into arrays."""
-
-    field: Field
-    S: Set
-    start: Array | None
-    estimator: Estimator
-    focus: Array | None = None  # If given, only focus @ x need be unique.
-
-
-def read_request(
-    problem: Any, scenarios: Any, start: Any, covariance: Any, axes: int = 1
-) -> Request:
-    """`scenarios` are as `read_scenarios` returns them."""
-    field, q = problem._field(scenarios, axes), problem.S.dim
-    require_room_for_solve(problem.S, field.dtype)
-    *batch, n = field.scenarios[0].shape[:axes]
-    estimator = read_estimator(covariance, n, q, field.dtype)
-    return Request(field, problem.S, read_start(start, q, field.dtype, tuple(batch)), estimator)
-
-
-def require_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"`problem` must be a Problem or an AffineProblem, not {problem!r}.")
-    return problem
-
-
-def read_names(names: Any, default: tuple[str, ...] | None, q: int) -> tuple[str, ...] | None:
-    if names is None:
-        return default
-    if isinstance(names, str) or len(names) != q:
-        raise ValueError(f"`names` must be a list of {q} names, one for each variable: {names!r}.")
-    return tuple(map(str, names))
 
 
 def _cell(S: Set, found: Found) -> tuple[System, Tableau]:
@@ -126,6 +91,11 @@ def fit_request(request: Request, solver: Solver | None, hasty: bool) -> Fit:
     return differentiable(partial(_search, solver, hasty), _report, request)
 
 
+@partial(jax.jit, static_argnames="solver")
+def _fit_in_a_trace(request: Request, solver: Solver | None) -> Fit:
+    return chunked_under_vmap(lambda one: fit_request(one, solver, False), request)
+
+
 def fit_quietly(
     problem: Any,
     samples: Any,
@@ -142,8 +112,9 @@ def fit_quietly(
     request = read_request(problem, scenarios, start, covariance)
     focus = None if focus is None else focus.astype(request.field.dtype)
     inputs = (request._replace(focus=focus), read_solver(solver))
-    if not in_a_trace(inputs):
-        require_finite_scenarios(scenarios)
+    if in_a_trace(inputs):
+        return _fit_in_a_trace(*inputs)._named(names)
+    require_finite_scenarios(scenarios)
     result = hasty_first(
         lambda hasty: call_quickly(fit_request, (1, 2), *inputs, hasty), inputs, all_ok
     )

@@ -241,10 +241,12 @@ def _ellipsoid(fit: Fit, table: Array, epsilon: Any, threshold: Any) -> Ellipsoi
     return _unless_failed(_region, fit, table, epsilon, threshold)
 
 
-def _released_interval(fit: Fit, function: Program | None, rule: Calibration | Array) -> Interval:
+def _released_interval(
+    fit: Fit, function: Program | None, rule: Calibration | Array, model: Linearised | None = None
+) -> Interval:
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     targets = linear_targets(function, fit.x)
-    ends = released(_linearised(fit), constraints, targets, rule)
+    ends = released(model or _linearised(fit), constraints, targets, rule)
     low, high = clip_to_range(constraints, function, fit.x, *ends)
     if function is None:
         return Interval(low, high)
@@ -257,9 +259,10 @@ def _released_interval(fit: Fit, function: Program | None, rule: Calibration | A
 
 
 def robust_for_z_and_x(fit: Fit, calibration: Calibration) -> dict[str, Interval]:
-    for_x = _released_interval(fit, None, calibration)
+    model = _linearised(fit)
+    for_x = _released_interval(fit, None, calibration, model)
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    for_z = robust_for_z(_linearised(fit), constraints, fit._face, fit.z, for_x, calibration)
+    for_z = robust_for_z(model, constraints, fit._face, fit.z, for_x, calibration)
     return {"z": Interval(*for_z), "x": for_x}
 
 

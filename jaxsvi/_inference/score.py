@@ -12,13 +12,12 @@ from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance import (
     Estimator,
-    Sample,
-    mean_and_covariance,
     without_rounding_noise,
 )
-from jaxsvi._inference.estimate import read_request, require_problem
-from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, tolerance
-from jaxsvi._linalg.spectrum import factorise, numerical_rank
+from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
+from jaxsvi._linalg.factor import squared_distance
+from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank, numerical_rank
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
@@ -71,9 +70,7 @@ class ScoreRegion:
 
 
 def _moments(field: Field, estimator: Estimator, x: Array) -> tuple[Array, Array]:
-    mean, covariance = mean_and_covariance(field, x)
-    if not isinstance(estimator, Sample):
-        covariance = estimator._estimate(field, x, mean)
+    mean, covariance = estimator._with_mean(field, x)
     return mean, without_rounding_noise(covariance, jnp.abs(mean))
 
 
@@ -82,7 +79,7 @@ def _rounding(field: Field, x: Array, mean: Array, covariance: Array) -> Array:
     x = jax.lax.stop_gradient(x)
     nearby = x * (1 + 16 * epsilon(x) * jnp.cos(jnp.arange(x.shape[0], dtype=x.dtype)))
     sample = field.head(2)
-    terms = jnp.abs(mean) + jnp.sqrt(jnp.diagonal(covariance)) + jnp.abs(x)
+    terms = jnp.abs(mean) + jnp.sqrt(diagonal(covariance)) + jnp.abs(x)
     shift = jnp.nan_to_num(jnp.abs(sample.mean(nearby) - sample.mean(x)))
     return jax.lax.stop_gradient(tolerance(x) * terms + 1e3 * shift)
 
@@ -90,13 +87,17 @@ def _rounding(field: Field, x: Array, mean: Array, covariance: Array) -> Array:
 def score_at(field: Field, estimator: Estimator, z: Array, x: Array) -> tuple[Array, Array]:
     """The statistic at z, whose projection is x, and the rank of the covariance there."""
     mean, covariance = _moments(field, estimator, x)
-    factors = factorise(covariance, numerical_rank(covariance))
-    gap = mean + (z - x)
-    allowed = dot(jnp.abs(factors.null), _rounding(field, x, mean, covariance))
-    off_plane = jnp.any(jnp.abs(dot(factors.null, gap)) > allowed)
-    statistic = field.n * jnp.sum(dot(factors.whitener, gap) ** 2)
-    informative = factors.rank < estimator._degrees_of_freedom(field.n)
-    return jnp.where(off_plane & informative, jnp.inf, statistic), factors.rank
+    gap, rank = mean + (z - x), numerical_rank(covariance)
+
+    def any_rank() -> Array:
+        factors = factors_at_any_rank(covariance, rank)
+        allowed = dot(jnp.abs(factors.null), _rounding(field, x, mean, covariance))
+        off_plane = jnp.any(jnp.abs(dot(factors.null, gap)) > allowed)
+        informative = rank < estimator._degrees_of_freedom(field.n)
+        return jnp.where(off_plane & informative, jnp.inf, jnp.sum(dot(factors.whitener, gap) ** 2))
+
+    distance = by_rank(len(x), rank, lambda: squared_distance(covariance, gap), any_rank)
+    return field.n * distance, rank
 
 
 @jax.jit
@@ -116,7 +117,7 @@ def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
         mean, covariance = _moments(one._field, one._estimator, x)
         rank, n = numerical_rank(covariance), one._field.n
         # The ridge lets a gap of the size of rounding through where Σ is singular, and no more.
-        ridge = 64 * epsilon(x) * jnp.diagonal(covariance)
+        ridge = 64 * epsilon(x) * diagonal(covariance)
         ridge += 100 * n * _rounding(one._field, x, mean, covariance) ** 2
         ridge = jnp.where(rank < x.shape[0], nonzero_or_one(ridge), 0)
         metric = covariance + jnp.diag(ridge)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._affine.constraints import Constraints
-from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, identity, nonzero_or_one
 from jaxsvi._problem.program import Program
 
 
@@ -109,5 +109,5 @@ def _value_on(function: Program, x: Array, level: Array, needed: Array) -> Array
     value, gradient = linear_targets(function, x)
     gap = jnp.where(needed, level, value) - value
     points = x[None] + gradient * (gap / nonzero_or_one(jnp.sum(gradient**2, axis=1)))[:, None]
-    there = jnp.diagonal(jax.vmap(lambda point: linear_targets(function, point).value)(points))
+    there = diagonal(jax.vmap(lambda point: linear_targets(function, point).value)(points))
     return jnp.where(jnp.isnan(there), level, there)

@@ -5,6 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Up to this size, arithmetic written out in full is cheaper than a call to a library.
+TINY = 4
+
 
 def epsilon(array: Any) -> float:
     """The machine epsilon of an array's dtype."""
@@ -18,7 +21,20 @@ def tolerance(array: Any) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision, which is not the default on GPUs and TPUs."""
+    if a.ndim == b.ndim == 2 and max(len(a), b.shape[1]) <= TINY and 0 < len(b) <= TINY:
+        return sum((a[:, k, None] * b[None, k] for k in range(1, len(b))), a[:, :1] * b[:1])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(rows: Array) -> Array:
+    """rows.T @ rows."""
+    # With the transpose in memory, XLA picks a product that is faster on all but the narrowest.
+    return dot(lax.optimization_barrier(rows.T) if rows.shape[1] > TINY else rows.T, rows)
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, which traces and runs faster than the gather of `jnp.diagonal`."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
 def identity(like: Array) -> Array:

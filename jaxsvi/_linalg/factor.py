@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvi._linalg.dense import dot, identity, principal_block
+from jaxsvi._linalg.dense import TINY, diagonal, dot, identity, principal_block
 from jaxsvi._linalg.lanes import map_in_chunks, with_lanes
 
 T = TypeVar("T")
@@ -37,9 +37,33 @@ def solve(matrix: Array, right: Array) -> Array:
     )
 
 
-def cholesky_pivots(symmetric: Array) -> Array:
-    """The diagonal of the Cholesky factor: NaN unless the matrix is positive definite."""
-    return in_small_groups(lambda matrix: jnp.diagonal(lax.linalg.cholesky(matrix)), symmetric)
+def cholesky_pivots(square: Array) -> Array:
+    """The diagonal of the symmetric part's Cholesky factor: all positive only if it is definite."""
+    if len(square) > TINY:
+        return in_small_groups(lambda matrix: diagonal(lax.linalg.cholesky(matrix)), square)
+    rest, squares = (square + square.T) / 2, []
+    while len(rest):
+        squares.append(rest[0, 0])
+        rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / rest[0, 0]
+    return jnp.sqrt(jnp.stack(squares))
+
+
+@jax.custom_jvp
+def squared_distance(covariance: Array, gap: Array) -> Array:
+    """gapᵀ covariance⁻¹ gap, for a positive definite covariance."""
+
+    def whiten(matrix: Array, vector: Array) -> Array:
+        root = lax.linalg.cholesky(matrix)
+        return lax.linalg.triangular_solve(root, vector[:, None], left_side=True, lower=True)
+
+    return jnp.sum(in_small_groups(whiten, covariance, gap) ** 2)
+
+
+@squared_distance.defjvp
+def _squared_distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = cholesky_and_inverse(primals[0])[1]
+    weights = dot(dot(inverse, primals[1]), inverse)
+    return squared_distance(*primals), dot(weights, 2 * tangents[1] - dot(tangents[0], weights))
 
 
 @jax.custom_jvp
@@ -71,7 +95,7 @@ def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     change = dot(vectors.T, dot(tangents[0] + tangents[0].T, vectors)) / 2
     gaps = values[None, :] - values[:, None]
     rates = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
-    return (values, vectors), (jnp.diagonal(change), dot(vectors, rates * change))
+    return (values, vectors), (diagonal(change), dot(vectors, rates * change))
 
 
 def exchange(matrix: Array, mask: Array) -> Array:

@@ -1,6 +1,7 @@
 """Functions that see a whole `vmap` batch at once. Each member of the batch is a *lane*."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -9,8 +10,17 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-_CACHED_ENTRIES = 2**15
-_MOST_LANES = 128
+
+def merge_lanes(size: int, array: Array, has_axis: bool) -> Array:
+    """Fold the axis of one more `vmap` into the lanes."""
+    full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
+    return full.reshape(size * full.shape[1], *full.shape[2:])
+
+
+def split_lanes(size: int, out: T) -> tuple[T, Any]:
+    """Undo `merge_lanes`, in the form that a `custom_vmap` rule returns."""
+    out = jax.tree.map(lambda a: a.reshape(size, a.shape[0] // size, *a.shape[1:]), out)
+    return out, jax.tree.map(lambda _: True, out)
 
 
 def with_lanes(function: Callable[..., T]) -> Callable[..., T]:
@@ -22,13 +32,9 @@ def with_lanes(function: Callable[..., T]) -> Callable[..., T]:
 
     @many.def_vmap
     def merge_axes(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        def merge(array: Array, has_axis: bool) -> Array:
-            full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
-            return full.reshape(size * full.shape[1], *full.shape[2:])
-
-        out = many(*jax.tree.map(merge, list(args), batched))
-        out = jax.tree.map(lambda a: a.reshape(size, a.shape[0] // size, *a.shape[1:]), out)
-        return out, jax.tree.map(lambda _: True, out)
+        return split_lanes(
+            size, many(*jax.tree.map(partial(merge_lanes, size), list(args), batched))
+        )
 
     def one(*args: Any) -> T:
         lanes = jax.tree.map(lambda a: jnp.asarray(a)[None], lax.stop_gradient(args))
@@ -37,48 +43,25 @@ def with_lanes(function: Callable[..., T]) -> Callable[..., T]:
     return one
 
 
-def lanes_last(kernel: Callable[..., T]) -> Callable[..., T]:
-    """Run a kernel whose arrays have their lanes on the last axis, where XLA vectorises them.
-
-    A CPU takes the lanes in groups that fit its cache, so a slow lane holds up its group alone.
-    """
-
-    def transposed(args: Any) -> T:
-        out = kernel(*jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), args))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), out)
-
-    def grouped(*args: Any) -> T:
-        leaves = jax.tree.leaves(args)
-        lanes = leaves[0].shape[0]
-        entries = max(leaf.size for leaf in leaves) // lanes
-        width = min(_MOST_LANES, max(32, _CACHED_ENTRIES // entries // 8 * 8))
-        if lanes <= width or jax.default_backend() != "cpu":
-            return transposed(args)
-        groups = -(-lanes // width)
-
-        def split(array: Array) -> Array:
-            padding = [(0, groups * width - lanes)] + [(0, 0)] * (array.ndim - 1)
-            return jnp.pad(array, padding, mode="edge").reshape(groups, width, *array.shape[1:])
-
-        out = lax.map(transposed, jax.tree.map(split, args))
-        return jax.tree.map(lambda a: a.reshape(groups * width, *a.shape[2:])[:lanes], out)
-
-    return with_lanes(grouped)
-
-
 def rarely(function: Callable[..., T], needed: Array, default: T, *args: Any) -> T:
     """`function(*args)` if `needed`, else `default`. It has no derivative.
 
     Under `vmap` a `lax.cond` runs both branches for everyone. This visits the lanes in need.
     """
 
+    def serve(lane: Any, out: T, args: Any) -> T:
+        result = function(*jax.tree.map(lambda a: a[lane], args))
+        return jax.tree.map(lambda whole, new: whole.at[lane].set(new), out, result)
+
     def visit(needed: Array, out: T, args: Any) -> T:
+        if len(needed) == 1:
+            # XLA would find the body of a loop over one lane invariant, and always run it.
+            return lax.cond(needed[0], lambda: serve(0, out, args), lambda: out)
+
         def serve_next(carry: tuple[Array, T]) -> tuple[Array, T]:
             waiting, out = carry
             lane = jnp.argmax(waiting)
-            result = function(*jax.tree.map(lambda a: a[lane], args))
-            out = jax.tree.map(lambda whole, new: whole.at[lane].set(new), out, result)
-            return waiting.at[lane].set(False), out
+            return waiting.at[lane].set(False), serve(lane, out, args)
 
         return lax.while_loop(lambda carry: jnp.any(carry[0]), serve_next, (needed, out))[1]
 
@@ -95,6 +78,11 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     if count <= chunk:
         return jax.vmap(function)(batch)
     chunks = -(-count // chunk)
+    if count == chunks * chunk:
+        # In reverse mode, each slice below would add a whole batch of zeros to the gradient.
+        parts = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), batch)
+        out = lax.map(jax.vmap(function), parts)
+        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), out)
 
     def run(_: None, start: Array) -> tuple[None, T]:
         members = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunk), batch)
@@ -102,8 +90,6 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
 
     def join(parts: Array) -> Array:
         whole = parts.reshape(chunks * chunk, *parts.shape[2:])
-        if count == chunks * chunk:
-            return whole
         return jnp.concatenate([whole[: (chunks - 1) * chunk], parts[-1, chunks * chunk - count :]])
 
     starts = jnp.minimum(chunk * jnp.arange(chunks), count - chunk)

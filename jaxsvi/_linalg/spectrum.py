@@ -1,13 +1,16 @@
 """Rank and factors of a covariance matrix, whatever the units of its components."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvi._linalg.dense import dot, epsilon, identity, nonzero_or_one, principal_block
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, identity, nonzero_or_one, principal_block
 from jaxsvi._linalg.factor import cholesky_and_inverse, cholesky_pivots, eigh, in_small_groups
 from jaxsvi._linalg.lanes import largest_in_batch, rarely
+
+T = TypeVar("T")
 
 
 class Factors(NamedTuple):
@@ -20,7 +23,7 @@ class Factors(NamedTuple):
 
 
 def _correlation(covariance: Array) -> tuple[Array, Array]:
-    scale = lax.rsqrt(nonzero_or_one(lax.stop_gradient(jnp.diagonal(covariance))))
+    scale = lax.rsqrt(nonzero_or_one(lax.stop_gradient(diagonal(covariance))))
     return covariance * scale[:, None] * scale[None, :], scale
 
 
@@ -45,28 +48,34 @@ def numerical_rank(covariance: Array) -> Array:
     return rarely(by_eigenvalues, ~clearly_regular(covariance), full, covariance)
 
 
+def by_rank(size: int, rank: Array, regular: Callable[[], T], any_rank: Callable[[], T]) -> T:
+    """Take the short way if the rank is full, under `vmap` for the whole batch."""
+    return lax.cond(largest_in_batch(size - rank) > 0, any_rank, regular)
+
+
 def factorise(covariance: Array, rank: Array) -> Factors:
     """Factors that are smooth in the covariance, even where its eigenvalues repeat."""
-    q = covariance.shape[0]
 
     def regular() -> Factors:
         return Factors(rank, *cholesky_and_inverse(covariance), jnp.zeros_like(covariance))
 
-    def any_rank() -> Factors:
-        correlation, scale = _correlation(lax.stop_gradient(covariance))
-        vectors = scale[:, None] * eigh(correlation)[1]
-        kept = jnp.arange(q, dtype=rank.dtype) >= q - rank
-        basis = jnp.where(rank == q, identity(covariance), jnp.where(kept[None], vectors, 0))
-        block = principal_block(dot(basis.T, dot(covariance, basis)), kept)
-        whitener = dot(cholesky_and_inverse(block)[1], basis.T)
-        root = dot(covariance, whitener.T)
-        null = jnp.where(kept[:, None], 0, in_small_groups(jnp.linalg.qr, vectors)[0].T)
-        # This changes no value. It lets the null space turn as the covariance does.
-        turn = dot(dot(null, root - lax.stop_gradient(root)), whitener)
-        null = null - (turn - dot(dot(turn, null.T), null))
-        return Factors(rank, root, whitener - dot(dot(whitener, null.T), null), null)
+    return by_rank(len(covariance), rank, regular, lambda: factors_at_any_rank(covariance, rank))
 
-    return lax.cond(largest_in_batch(q - rank) > 0, any_rank, regular)
+
+def factors_at_any_rank(covariance: Array, rank: Array) -> Factors:
+    q = len(covariance)
+    correlation, scale = _correlation(lax.stop_gradient(covariance))
+    vectors = scale[:, None] * eigh(correlation)[1]
+    kept = jnp.arange(q, dtype=rank.dtype) >= q - rank
+    basis = jnp.where(rank == q, identity(covariance), jnp.where(kept[None], vectors, 0))
+    block = principal_block(dot(basis.T, dot(covariance, basis)), kept)
+    whitener = dot(cholesky_and_inverse(block)[1], basis.T)
+    root = dot(covariance, whitener.T)
+    null = jnp.where(kept[:, None], 0, in_small_groups(jnp.linalg.qr, vectors)[0].T)
+    # This changes no value. It lets the null space turn as the covariance does.
+    turn = dot(dot(null, root - lax.stop_gradient(root)), whitener)
+    null = null - (turn - dot(dot(turn, null.T), null))
+    return Factors(rank, root, whitener - dot(dot(whitener, null.T), null), null)
 
 
 def truncate(covariance: Array, threshold: Array) -> Factors:

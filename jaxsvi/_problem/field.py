@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._linalg.dense import dot
+from jaxsvi._linalg.native import Member
+from jaxsvi._problem.passes import affine_values, sum_of_scenarios
 from jaxsvi._problem.program import Program
 from jaxsvi._trees import all_finite, is_float, record, static
 
@@ -16,7 +18,6 @@ T = TypeVar("T")
 
 _BLOCK_ENTRIES = 2**20
 _MOST_ROWS = 4096  # A longer plain sum loses digits in float32.
-_UNROLLED_UP_TO = 32
 
 
 @record
@@ -28,33 +29,34 @@ class Field:
     dtype: Any = static()
     affine_in_x: bool = static()
     affine_in_scenario: bool = static()
+    places: list[Member] | None = None  # Where the scenarios lie in a batch, if they do.
 
     @property
     def n(self) -> int:
         return self.scenarios[0].shape[0] if self.scenarios else 1
 
-    def with_scenarios(self, scenarios: list[Array]) -> "Field":
-        return dataclasses.replace(self, scenarios=scenarios)
+    def with_scenarios(self, scenarios: list[Array], places: list[Member] | None = None) -> "Field":
+        return dataclasses.replace(self, scenarios=scenarios, places=places)
 
-    def _typed(self) -> list[Array]:
-        if self.program is None:
-            return [leaf.astype(self.dtype) for leaf in self.scenarios]
-        inputs: list[Any] = self.program.code.jaxpr.invars[1:]
-        return [
-            leaf if leaf.dtype == var.aval.dtype else leaf.astype(var.aval.dtype)
-            for leaf, var in zip(self.scenarios, inputs, strict=True)
-        ]
+    def _placed(self) -> tuple[list[Array], list[Member]]:
+        """The scenarios in the working dtype, and where kernels can read them."""
+        leaves = [leaf.astype(self.dtype) for leaf in self.scenarios]
+        if self.places and all(leaf.dtype == self.dtype for leaf in self.scenarios):
+            return leaves, self.places
+        return leaves, [Member.alone(leaf) for leaf in leaves]
 
     def values(self, x: Array) -> Array:
         """F(x, ξ_i) for each scenario, with shape (n, q)."""
         program = self.program
         if program is None:
-            A, b = self._typed()
-            if x.shape[0] > _UNROLLED_UP_TO:
-                return dot(A, x) + b
-            # Twice as fast as a batch of small matrix products.
-            return sum((A[:, :, j] * x[j] for j in range(x.shape[0])), b)
-        values = jax.vmap(lambda scenario: program(x, scenario), axis_size=self.n)(self._typed())
+            (A, b), places = self._placed()
+            return affine_values(A, b, x, places)
+        inputs: list[Any] = program.code.jaxpr.invars[1:]
+        typed = [
+            leaf if leaf.dtype == var.aval.dtype else leaf.astype(var.aval.dtype)
+            for leaf, var in zip(self.scenarios, inputs, strict=True)
+        ]
+        values = jax.vmap(lambda scenario: program(x, scenario), axis_size=self.n)(typed)
         return values.astype(self.dtype)
 
     def head(self, count: int) -> "Field":
@@ -89,9 +91,7 @@ class Field:
         if not self.affine_in_scenario or self.n == 1:
             return self
         entries = sum(leaf.size for leaf in self.scenarios) // self.n
-        sums = self.total(
-            lambda block: [leaf.astype(self.dtype).sum(axis=0) for leaf in block.scenarios], entries
-        )
+        sums = self.total(lambda block: list(map(sum_of_scenarios, *block._placed())), entries)
         return self.with_scenarios([total[None] / self.n for total in sums])
 
     def is_finite(self) -> Array:
@@ -108,7 +108,7 @@ class Field:
 
     def jacobian(self, x: Array) -> Array:
         if self.program is None:
-            return self.condensed()._typed()[0][0]
+            return self.coefficients(x)[0]
 
         def block_jacobian(block: Field) -> Array:
             return jax.jacfwd(lambda x: block.values(x).sum(axis=0))(x)
@@ -118,7 +118,7 @@ class Field:
     def coefficients(self, x: Array) -> tuple[Array, Array]:
         """J and c of the linearisation J y + c at x."""
         if self.program is None:
-            A, b = self.condensed()._typed()
+            A, b = self.condensed()._placed()[0]
             return A[0], b[0]
         jacobian = self.jacobian(x)
         return jacobian, self.mean(x) - dot(jacobian, x)

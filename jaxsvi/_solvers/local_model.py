@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.system import build_system
-from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, tolerance
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._problem.field import Field
 from jaxsvi._solvers.driver import Task
 from jaxsvi._trees import all_finite
@@ -78,7 +78,7 @@ def is_escaping(before: Array, after: Array, old: Slope, new: Slope) -> Array:
     The residual vanishes there too, though there is no solution.
     """
     small = epsilon(after) ** 0.25
-    curvature, former = (jnp.abs(jnp.diagonal(slope.jacobian)) for slope in (new, old))
+    curvature, former = (jnp.abs(diagonal(slope.jacobian)) for slope in (new, old))
     alone = (jnp.abs(after) > (1 + small) * jnp.abs(before)) & (curvature < 0.9 * former)
     together = dot(curvature, after**2) > (1 + small) * dot(curvature, before**2)
     return jnp.any(alone) | together

@@ -8,46 +8,35 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from jaxsvi._compilation import hasty_first
-from jaxsvi._inference.estimate import (
-    Request,
-    fit_request,
-    read_names,
-    read_request,
-    require_problem,
-)
+from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit
-from jaxsvi._limits import require_room, solve_bytes
-from jaxsvi._linalg.lanes import map_in_chunks
+from jaxsvi._inference.replicates import map_replicates, replicate_bytes
+from jaxsvi._inference.request import Request, read_names, read_request, require_problem
+from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios
+from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._solvers.solution import all_ok
 from jaxsvi._status import warn_of_failures
-from jaxsvi._study.devices import AXIS, chunk_for, mesh, rows_of_shares, spread
+from jaxsvi._study.devices import AXIS, mesh, rows_of_shares, spread
 from jaxsvi._trees import is_traced
-
-
-def replicate_bytes(request: Request, axes: int) -> int:
-    """The memory that one replicate touches: its scenarios, their values and a few matrices."""
-    field, q = request.field, request.S.dim
-    shapes = [leaf.shape[axes - 1 :] for leaf in field.scenarios]
-    numbers = sum(int(np.prod(shape)) for shape in shapes) + shapes[0][0] * q
-    return numbers * np.dtype(field.dtype).itemsize + solve_bytes(request.S, field.dtype) // 8
 
 
 @partial(jax.jit, static_argnames=("count", "chunk", "solver", "hasty"))
 def _fit_all(
     shared: Request, members: Any, count: int, chunk: int, solver: Solver | None, hasty: bool
 ) -> Fit:
-    def fit_share(shared: Request, members: Any) -> Fit:
-        def one(member: Any) -> Fit:
-            scenarios, start = member
-            field = shared.field.with_scenarios(scenarios)
-            request = shared._replace(field=field, start=shared.start if start is None else start)
-            return fit_request(request, solver, hasty)
+    def joined(shared: Request, members: Any) -> Request:
+        scenarios, start = members
+        field = shared.field.with_scenarios(scenarios)
+        return shared._replace(field=field, start=shared.start if start is None else start)
 
-        return map_in_chunks(one, members, chunk)
+    def fit_share(shared: Request, members: Any) -> Fit:
+        own = joined(jax.tree.map(lambda _: False, shared), jax.tree.map(lambda _: True, members))
+        fit_one = partial(fit_request, solver=solver, hasty=hasty)
+        return map_replicates(fit_one, joined(shared, members), own, chunk)
 
     if jax.device_count() == 1:
         return fit_share(shared, members)
@@ -91,10 +80,8 @@ def fit_batch(
         f"The results of {count:,} replicates",
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
-    chunk = chunk_for(replicate_bytes(request, 2), chunk_size)
-    if chunk_size is None:
-        # Chunks that divide the share exactly save a copy of the results.
-        chunk = next((c for c in range(2 * chunk, chunk // 2, -1) if share % c == 0), chunk)
+    best = chunk_for(replicate_bytes(request, 2), share)
+    chunk = best if chunk_size is None else require_count("chunk_size", chunk_size)
 
     own_starts = request.start is not None and request.start.ndim == 2
     members = (field.scenarios, request.start if own_starts else None)

@@ -16,19 +16,19 @@ from jax import Array
 from jax.experimental import multihost_utils
 
 from jaxsvi._compilation import hasty_first, in_a_trace
-from jaxsvi._inference.estimate import read_request, require_problem
 from jaxsvi._inference.quantiles import read_level
-from jaxsvi._limits import require_room
+from jaxsvi._inference.replicates import replicate_bytes
+from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.program import as_pytree, trace_tree
+from jaxsvi._problem.program import Program, as_pytree, trace_tree
 from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
-from jaxsvi._study.batch import replicate_bytes
-from jaxsvi._study.devices import chunk_for
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
+from jaxsvi._study.threefry import vectorised
 from jaxsvi._trees import as_point
 
 _CHUNKS_IN_A_ROUND = 32
@@ -83,7 +83,8 @@ def coverage_study(
     if replicates > _MOST_REPLICATES:
         raise ValueError(f"`replicates` is limited to {_MOST_REPLICATES:,}. Run several keys.")
     experiment, size = _experiment(key, problem, sampler, n, truth, start, covariance)
-    chunk = min(chunk_for(size, chunk_size), 2 ** (replicates - 1).bit_length())
+    chunk = chunk_for(size) if chunk_size is None else require_count("chunk_size", chunk_size)
+    chunk = min(chunk, 2 ** (replicates - 1).bit_length())
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
     plan = Plan(_read_levels(levels), _read_methods(methods, robust), read_solver(solver), chunk)
 
@@ -156,7 +157,7 @@ def _experiment(
         raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
-    program, shapes = trace_tree(as_pytree("sampler", sampler), lambda key: sampler(key, n), key)
+    program, shapes = _trace_sampler(sampler, key, n)
     request = read_request(problem, read_scenarios(shapes, 1, q)[0], start, covariance)
     if request.field.n != n:
         raise ValueError(f"`sampler` was asked for {n} scenarios, and drew {request.field.n}.")
@@ -170,6 +171,15 @@ def _experiment(
     if z0.ndim != 1 or not jnp.all(jnp.isfinite(z0)):
         raise ValueError(f"`truth` must be {q} finite numbers.")
     return experiment, replicate_bytes(request, 1)
+
+
+def _trace_sampler(sampler: Any, key: Array, n: int) -> tuple[Program, Any]:
+    owner = as_pytree("sampler", sampler)
+    try:
+        return trace_tree(owner, lambda key: sampler(vectorised(key), n), key)
+    except (NotImplementedError, TypeError, ValueError):
+        # A few uses, such as `jax.random.poisson`, accept only JAX's own kind of key.
+        return trace_tree(owner, lambda key: sampler(key, n), key)
 
 
 def _settings(experiment: Experiment, plan: Plan, n: int, replicates: int) -> str:

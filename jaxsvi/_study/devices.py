@@ -1,4 +1,4 @@
-"""Which devices there are, how much each takes at a time, and how data reaches them."""
+"""Which devices there are, and how data reaches them."""
 
 import os
 from typing import Any
@@ -7,14 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsvi._limits import memory_limit
 from jaxsvi._sets.base import require_count
 
 AXIS = "replicates"
-
-_CPU_CHUNK_BYTES = 2**22
-_MOST_ON_CPU = 256
-_MOST_ON_ACCELERATOR = 2**16
 
 
 def use_all_cores(count: int | None = None) -> int:
@@ -40,19 +35,6 @@ def use_all_cores(count: int | None = None) -> int:
 def mesh() -> Mesh:
     """All the devices of all the processes, along one axis."""
     return Mesh(np.array(jax.devices()), (AXIS,))
-
-
-def chunk_for(replicate_bytes: int, chunk_size: int | None) -> int:
-    """How many replicates a device takes at once: a cache's worth, or an accelerator's share."""
-    if chunk_size is not None:
-        return require_count("chunk_size", chunk_size)
-    if jax.default_backend() == "cpu":
-        fitting = min(_MOST_ON_CPU, _CPU_CHUNK_BYTES // replicate_bytes)
-        # The pivoting kernel needs a few lanes to vectorise over, even if they spill the cache.
-        fitting = max(fitting, min(32, 16 * _CPU_CHUNK_BYTES // replicate_bytes))
-    else:
-        fitting = min(_MOST_ON_ACCELERATOR, int(memory_limit()) // (16 * replicate_bytes))
-    return 2 ** (max(1, fitting).bit_length() - 1)
 
 
 def spread(array: Any, share: int) -> jax.Array:

@@ -10,14 +10,15 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
-from jaxsvi._inference.estimate import Request, fit_request
+from jaxsvi._inference.ellipsoid import Interval, build_ellipsoid
+from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit, robust_for_z_and_x, wald_interval
 from jaxsvi._inference.intervals import calibrate
+from jaxsvi._inference.request import Request
 from jaxsvi._inference.score import score_at
-from jaxsvi._linalg.dense import tolerance
-from jaxsvi._linalg.lanes import largest_in_batch
-from jaxsvi._linalg.spectrum import factorise
+from jaxsvi._linalg.dense import dot, tolerance
+from jaxsvi._linalg.factor import squared_distance
+from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._status import Status
@@ -52,6 +53,29 @@ class Plan(NamedTuple):
     chunk: int
 
 
+def _about_z(fit: Fit, critical_values: np.ndarray) -> Interval:
+    half_width = np.sqrt(critical_values[:, None]) * fit.standard_error[None]
+    return Interval(fit.z[None] - half_width, fit.z[None] + half_width)
+
+
+def _ellipsoids(fit: Fit, z0: Array, tables: np.ndarray) -> tuple[Array, Array, Interval]:
+    """The paper's statistic at z0; and for each level, whether z0 is inside, and the box."""
+    matrix = fit.normal_jacobian
+
+    def regular() -> tuple[Array, Array, Interval]:
+        statistic = fit.n * squared_distance(fit.covariance, dot(matrix, z0 - fit.z))
+        return statistic, statistic <= tables[:, -1], _about_z(fit, tables[:, -1])
+
+    def any_rank() -> tuple[Array, Array, Interval]:
+        factors = factors_at_any_rank(fit.covariance, fit.rank)
+        regions = jax.vmap(lambda row: build_ellipsoid(fit.z, matrix, factors, fit.n, row, None))(
+            tables
+        )
+        return regions.statistic(z0)[0], regions.contains(z0), regions.bounding_box()
+
+    return by_rank(len(z0), fit.rank, regular, any_rank)
+
+
 def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
     """The intervals that need more than the standard errors, each with a leading axis of levels."""
     found = {}
@@ -81,16 +105,8 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
         dtype
     )
 
-    factors, matrix = factorise(fit.covariance, fit.rank), fit.normal_jacobian
-
-    def regions() -> Ellipsoid:
-        return jax.vmap(lambda row: build_ellipsoid(fit.z, matrix, factors, fit.n, row, None))(
-            tables
-        )
-
-    by_level = regions()
-    hits = {"ellipsoid": jax.vmap(lambda region: region.contains(z0))(by_level)}
-    statistics = {"ellipsoid": jax.tree.map(lambda a: a[0], by_level).statistic(z0)}
+    statistic, hit, box = _ellipsoids(fit, z0, tables)
+    statistics, hits = {"ellipsoid": statistic}, {"ellipsoid": hit}
     if "score" in plan.methods:
         statistics["score"], rank = score_at(field, request.estimator, z0, x0)
         critical = [
@@ -99,19 +115,8 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
         ]
         hits["score"] = statistics["score"] <= jnp.asarray(np.stack(critical), dtype)[:, rank]
 
-    def about_z(freedom: int) -> Interval:
-        half_width = np.sqrt(tables[:, freedom, None]) * fit.standard_error[None]
-        return Interval(fit.z[None] - half_width, fit.z[None] + half_width)
-
-    # At full rank the bounding box follows from the standard errors, with no further solve.
-    singular = largest_in_batch(q - fit.rank) > 0
-    intervals = {
-        "wald_z": about_z(1),
-        "wald_z_simultaneous": lax.cond(
-            singular, lambda: regions().bounding_box(), lambda: about_z(q)
-        ),
-        **_intervals(fit, plan, tables),
-    }
+    wald = {"wald_z": _about_z(fit, tables[:, 1]), "wald_z_simultaneous": box}
+    intervals = wald | _intervals(fit, plan, tables)
     parts = {"status": fit.status == jnp.arange(len(Status), dtype=jnp.int32)}
     for name in plan.methods:
         if name in REGIONS:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvi._inference.estimate import read_names
+from jaxsvi._inference.request import read_names
 from jaxsvi._problem.scenarios import (
     column_names,
     read_array,
