@@ -3,15 +3,20 @@
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec
 from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import jaxsvi as svi
 from bench import baselines, harness, solver_speed
+from jaxsvi._compilation import with_wide_vectors
+from jaxsvi._study import devices
+from jaxsvi._study.threefry import vectorised
 
 E2 = svi.examples.ten_dimensional(2)
 
@@ -87,15 +92,19 @@ def study(replicates=20_480):
         A = jax.random.uniform(for_A, (n, 10, 10)) * 2 * E2.jacobian
         return A, jax.random.uniform(for_b, (n, 10), minval=E2.b_low, maxval=E2.b_high)
 
-    def drawing(sampler):
+    def drawing(sampler, key=key):
         def draw_chunk(_, indices):
             # Carrying the draws makes XLA write them out, as a study must.
             return jax.vmap(lambda i: sampler(jax.random.fold_in(key, i), 50))(indices), None
 
-        share = jax.pmap(
-            lambda chunks: jax.lax.scan(draw_chunk, draw_chunk(None, chunks[0])[0], chunks)[0]
+        def share(chunks):
+            return jax.lax.scan(draw_chunk, draw_chunk(None, chunks[0])[0], chunks)[0]
+
+        split = PartitionSpec(devices.AXIS)
+        shares = jax.shard_map(
+            share, mesh=devices.mesh(), in_specs=split, out_specs=split, check_vma=False
         )
-        return lambda: share(np.arange(replicates).reshape(jax.device_count(), -1, 32))
+        return partial(with_wide_vectors(shares, ()), np.arange(replicates).reshape(-1, 32))
 
     def numpy_and_numba():
         threads, chunk = os.cpu_count(), 512
@@ -122,9 +131,10 @@ def study(replicates=20_480):
         "its draws alone": drawing(E2.sampler),
         "NumPy draws on all cores, then Numba": numpy_and_numba,
         "coverage_study, jax.random.uniform": lambda: run(threefry_sampler),
-        "those draws alone": drawing(threefry_sampler),
+        "those draws alone, as the study makes them": drawing(threefry_sampler, vectorised(key)),
+        "those draws alone, as plain JAX does": drawing(threefry_sampler),
     }
-    harness.race("A whole study of e2", contenders, replicates, unchecked=contenders, repeats=4)
+    harness.race("A whole study of e2", contenders, replicates, unchecked=contenders)
 
 
 def intervals():

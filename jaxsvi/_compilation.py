@@ -1,4 +1,4 @@
-"""Ways to compile less when a call is made outside any trace, where its wait is felt."""
+"""Choices of what to compile, and how, that are open only outside a trace."""
 
 import functools
 from collections.abc import Callable
@@ -36,24 +36,33 @@ def hasty_first(run: Callable[[bool], T], inputs: Any, passed: Callable[[T], Any
     return run(False)
 
 
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(abs).lower(1).compile(options)
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}  # This XLA has no such option.
-    return options
-
-
-@functools.cache
-def _quick(function: Callable[..., T], static: tuple[int, ...]) -> Callable[..., T]:
-    return jax.jit(function, static_argnums=static, compiler_options=_quick_options())
-
-
 def call_quickly(function: Callable[..., T], static: tuple[int, ...], *args: Any) -> T:
     """Call a jitted function on one replicate, with a code generator that starts twice as fast.
 
     Its code can be slower, which matters for batches. JAX allows the choice only outside a trace.
     """
-    return function(*args) if in_a_trace(args) else _quick(function, static)(*args)
+    if in_a_trace(args):
+        return function(*args)
+    return _with_option(function, static, "xla_cpu_use_fusion_emitters", False)(*args)
+
+
+def with_wide_vectors(function: Callable[..., T], static: tuple[int, ...]) -> Callable[..., T]:
+    """Let a function use 512-bit registers where a CPU has them, which speeds up random draws."""
+    return _with_option(function, static, "xla_cpu_prefer_vector_width", 512)
+
+
+@functools.cache
+def _with_option(
+    function: Callable[..., T], static: tuple[int, ...], name: str, value: Any
+) -> Callable[..., T]:
+    options = {name: value} if _is_known(name, value) else None
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(abs).lower(1).compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from jaxsvi._compilation import hasty_first, in_a_trace
+from jaxsvi._compilation import hasty_first, in_a_trace, with_wide_vectors
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._inference.replicates import replicate_bytes
 from jaxsvi._inference.request import read_request, require_problem
@@ -89,10 +89,9 @@ def coverage_study(
     plan = Plan(_read_levels(levels), _read_methods(methods, robust), read_solver(solver), chunk)
 
     def run(first: int, stop: int) -> dict[str, np.ndarray]:
+        inputs = (experiment, np.int32(first), np.int32(stop), plan)
         sums = hasty_first(
-            lambda hasty: jax.device_get(
-                tally(experiment, np.int32(first), np.int32(stop), plan, hasty)
-            ),
+            lambda hasty: jax.device_get(with_wide_vectors(tally, (3, 4))(*inputs, hasty)),
             (experiment, hash(plan)),
             lambda sums: not sums["status"][1:].any(),
         )

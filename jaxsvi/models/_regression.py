@@ -43,6 +43,16 @@ def _lasso_gradient(split: Array, penalties: Array, x: Array, scenario: Any) -> 
     return dot(_squares_gradient(dot(split, x), scenario), split) + penalties
 
 
+@jax.jit
+def _with_intercept(design: Array) -> tuple[Array, Array]:
+    """The design with a column of ones, and the matrix that gives the usual coefficients."""
+    n, p = design.shape
+    # Centring is only a change of variables, and keeps a column with a huge mean well conditioned.
+    centre = lax.stop_gradient(design[0] + jnp.mean(design - design[:1], axis=0))
+    report = jnp.eye(p + 1, dtype=design.dtype).at[0, 1:].set(-centre)
+    return jnp.column_stack([jnp.ones(n, design.dtype), design - centre[None]]), report
+
+
 def _regression(
     gradient: Callable[..., Array], X: Any, y: Any, S: Set | None, intercept: bool, names: Any
 ) -> Model:
@@ -61,10 +71,7 @@ def _regression(
     labels = names_for(names, X, "x", p)
     if not intercept:
         return Model(Problem(gradient, S), (design, response.ravel()), labels)
-    # Centring is only a change of variables, and keeps a column with a huge mean well conditioned.
-    centre = lax.stop_gradient(design[0] + jnp.mean(design - design[:1], axis=0))
-    design = jnp.column_stack([jnp.ones(n, design.dtype), design - centre[None]])
-    report = jnp.eye(p + 1, dtype=design.dtype).at[0, 1:].set(-centre)
+    design, report = _with_intercept(design)
     problem = Problem(gradient, Product(Reals(1), S))
     return Model(problem, (design, response.ravel()), ("intercept", *labels), report)
 
