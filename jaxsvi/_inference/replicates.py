@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsvi._inference.request import Request
 from jaxsvi._limits import chunk_for, solve_bytes
-from jaxsvi._linalg.lanes import map_in_chunks
+from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks
 from jaxsvi._linalg.native import Member
-from jaxsvi._solvers.implicit import jvp_of_moving
+from jaxsvi._solvers.implicit import with_derivative_of
 
 T = TypeVar("T")
 
@@ -27,22 +27,29 @@ def replicate_bytes(request: Request, axes: int) -> int:
 
 def map_replicates(fit_one: Callable[[Request], T], batch: Request, own: Request, chunk: int) -> T:
     """`jax.vmap(fit_one)`, over the leaves of `batch` that are true in `own`."""
-    varying = jax.tree.map(lambda leaf, is_own: leaf if is_own else None, batch, own)
 
-    def one(replicate: tuple[Request, Array]) -> T:
-        parts, position = replicate
-        request = jax.tree.map(lambda whole, part: whole if part is None else part, batch, parts)
-        field = request.field
-        if not field.affine_in_scenario:
-            return fit_one(request)
-        places = [
-            Member(lax.stop_gradient(leaf), position) if is_own else Member.alone(leaf)
-            for leaf, is_own in zip(batch.field.scenarios, own.field.scenarios, strict=True)
-        ]
-        return fit_one(request._replace(field=field.with_scenarios(field.scenarios, places)))
+    def varying(batch: Request) -> Request:
+        return jax.tree.map(lambda leaf, is_own: leaf if is_own else None, batch, own)
 
-    positions = jnp.arange(len(jax.tree.leaves(varying)[0]), dtype=jnp.int32)
-    return map_in_chunks(one, (varying, positions), chunk)
+    def joined(batch: Request, parts: Request) -> Request:
+        return jax.tree.map(lambda whole, part: whole if part is None else part, batch, parts)
+
+    def from_copies(batch: Request) -> T:
+        return map_in_stacked_chunks(lambda a: fit_one(joined(batch, a)), varying(batch), chunk)
+
+    def in_place(batch: Request) -> T:
+        def one(replicate: tuple[Request, Array]) -> T:
+            request, position = joined(batch, replicate[0]), replicate[1]
+            places = [
+                Member(leaf, position) if is_own else Member.alone(leaf)
+                for leaf, is_own in zip(batch.field.scenarios, own.field.scenarios, strict=True)
+            ]
+            return fit_one(request._replace(field=request.field.placed_at(places)))
+
+        positions = jnp.arange(len(jax.tree.leaves(varying(batch))[0]), dtype=jnp.int32)
+        return map_in_chunks(one, (varying(batch), positions), chunk)
+
+    return with_derivative_of(from_copies, in_place, batch)
 
 
 def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
@@ -55,7 +62,5 @@ def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
         fits = map_replicates(fit_one, batch, own[0], chunk_for(size, count))
         return fits, jax.tree.map(lambda _: True, fits)
 
-    # `custom_vmap` has no reverse mode, so derivatives go round it.
-    run = jax.custom_jvp(lambda request: forward(request))
-    run.defjvp(lambda p, t: jvp_of_moving(fit_one, p[0], t[0]), symbolic_zeros=True)
-    return run(request)
+    # `custom_vmap` has no reverse mode.
+    return with_derivative_of(fit_one, forward, request)

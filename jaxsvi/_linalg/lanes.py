@@ -74,26 +74,39 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     The last chunk overlaps its neighbour. Padding would copy the batch, and a shorter chunk, as
     in `lax.map`, would compile the function twice.
     """
-    count = jax.tree.leaves(batch)[0].shape[0]
+    count = len(jax.tree.leaves(batch)[0])
     if count <= chunk:
         return jax.vmap(function)(batch)
-    chunks = -(-count // chunk)
-    if count == chunks * chunk:
-        # In reverse mode, each slice below would add a whole batch of zeros to the gradient.
-        parts = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), batch)
-        out = lax.map(jax.vmap(function), parts)
-        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), out)
 
-    def run(_: None, start: Array) -> tuple[None, T]:
+    def run(start: Array) -> T:
         members = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunk), batch)
-        return None, jax.vmap(function)(members)
+        return jax.vmap(function)(members)
 
-    def join(parts: Array) -> Array:
-        whole = parts.reshape(chunks * chunk, *parts.shape[2:])
-        return jnp.concatenate([whole[: (chunks - 1) * chunk], parts[-1, chunks * chunk - count :]])
+    starts = jnp.minimum(chunk * jnp.arange(-(-count // chunk)), count - chunk)
+    return jax.tree.map(partial(_join_chunks, count), lax.map(run, starts))
 
-    starts = jnp.minimum(chunk * jnp.arange(chunks), count - chunk)
-    return jax.tree.map(join, lax.scan(run, None, starts)[1])
+
+def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
+    """`map_in_chunks` for reverse mode, where each of its slices would cost a whole batch."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count <= chunk:
+        return jax.vmap(function)(batch)
+
+    def stack(array: Array) -> Array:
+        if count % chunk:
+            array = jnp.concatenate([array[: count - count % chunk], array[-chunk:]])
+        return array.reshape(len(array) // chunk, chunk, *array.shape[1:])
+
+    out = lax.map(jax.vmap(function), jax.tree.map(stack, batch))
+    return jax.tree.map(partial(_join_chunks, count), out)
+
+
+def _join_chunks(count: int, parts: Array) -> Array:
+    chunks, chunk = parts.shape[:2]
+    whole = parts.reshape(chunks * chunk, *parts.shape[2:])
+    if count == len(whole):
+        return whole
+    return jnp.concatenate([whole[: len(whole) - chunk], parts[-1, len(whole) - count :]])
 
 
 @jax.custom_batching.custom_vmap

@@ -44,7 +44,7 @@ class Member(NamedTuple):
         return row[0, 0]
 
 
-def is_member(node: Any) -> bool:
+def _is_member(node: Any) -> bool:
     return isinstance(node, Member)
 
 
@@ -84,8 +84,8 @@ def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
     args = lax.stop_gradient(args)
     if not is_available():
         return function(*args)
-    leaves, structure = jax.tree.flatten(args, is_leaf=is_member)
-    in_place = [is_member(leaf) for leaf in leaves]
+    leaves, structure = jax.tree.flatten(args, is_leaf=_is_member)
+    in_place = [_is_member(leaf) for leaf in leaves]
 
     def in_turn(batches: list[Array], indices: list[Array]) -> T:
         def one(lane: list[Array]) -> T:
@@ -108,6 +108,6 @@ def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
                 batches[k] = merge_lanes(size, batches[k], True)
         return split_lanes(size, many(batches, indices))
 
-    members = [leaf if is_member(leaf) else Member.alone(leaf) for leaf in leaves]
+    members = [leaf if _is_member(leaf) else Member.alone(leaf) for leaf in leaves]
     out = many([m.batch for m in members], [m.position[None] for m in members])
     return jax.tree.map(lambda a: a[0], out)

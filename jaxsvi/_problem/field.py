@@ -29,21 +29,24 @@ class Field:
     dtype: Any = static()
     affine_in_x: bool = static()
     affine_in_scenario: bool = static()
-    places: list[Member] | None = None  # Where the scenarios lie in a batch, if they do.
+    places: list[Member] | None = None
 
     @property
     def n(self) -> int:
         return self.scenarios[0].shape[0] if self.scenarios else 1
 
-    def with_scenarios(self, scenarios: list[Array], places: list[Member] | None = None) -> "Field":
-        return dataclasses.replace(self, scenarios=scenarios, places=places)
+    def with_scenarios(self, scenarios: list[Array]) -> "Field":
+        return dataclasses.replace(self, scenarios=scenarios, places=None)
+
+    def placed_at(self, places: list[Member]) -> "Field":
+        """This field, told where its scenarios lie in a batch, if its kernels can use that."""
+        usable = self.affine_in_scenario and all(a.dtype == self.dtype for a in self.scenarios)
+        return dataclasses.replace(self, places=places) if usable else self
 
     def _placed(self) -> tuple[list[Array], list[Member]]:
         """The scenarios in the working dtype, and where kernels can read them."""
         leaves = [leaf.astype(self.dtype) for leaf in self.scenarios]
-        if self.places and all(leaf.dtype == self.dtype for leaf in self.scenarios):
-            return leaves, self.places
-        return leaves, [Member.alone(leaf) for leaf in leaves]
+        return leaves, self.places or [Member.alone(leaf) for leaf in leaves]
 
     def values(self, x: Array) -> Array:
         """F(x, ξ_i) for each scenario, with shape (n, q)."""

@@ -12,7 +12,6 @@ from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.system import build_system
 from jaxsvi._linalg.dense import dot, principal_block
 from jaxsvi._linalg.factor import solve
-from jaxsvi._linalg.native import is_member
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.search import Found
@@ -21,7 +20,7 @@ from jaxsvi._trees import choose, is_float
 T = TypeVar("T")
 
 
-def jvp_of_moving(function: Callable[[Any], T], primals: Any, tangents: Any) -> tuple[T, T]:
+def _jvp_of_moving(function: Callable[[Any], T], primals: Any, tangents: Any) -> tuple[T, T]:
     """`jax.jvp` in the perturbed leaves alone: zero times an infinite slope elsewhere is NaN."""
     leaves, structure = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents, is_leaf=lambda t: isinstance(t, SymbolicZero))
@@ -34,6 +33,13 @@ def jvp_of_moving(function: Callable[[Any], T], primals: Any, tangents: Any) -> 
         )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+
+
+def with_derivative_of(plain: Callable[[Any], T], fast: Callable[[Any], T], inputs: Any) -> T:
+    """`fast(inputs)`, unless it is being differentiated: then the equal `plain` takes over."""
+    run = jax.custom_jvp(lambda inputs: fast(inputs))
+    run.defjvp(lambda p, t: _jvp_of_moving(plain, p[0], t[0]), symbolic_zeros=True)
+    return run(inputs)
 
 
 def differentiable(
@@ -57,7 +63,9 @@ def differentiable(
             result = report(inputs, _attach(inputs[0], inputs[1], found), extra)
             return choose(found.status == 0, result, result)
 
-        return jvp_of_moving(lambda i: guard(found.status == 0, smooth, i), primals[0], tangents[0])
+        return _jvp_of_moving(
+            lambda i: guard(found.status == 0, smooth, i), primals[0], tangents[0]
+        )
 
     run.defjvp(run_jvp, symbolic_zeros=True)
     return run(inputs)
@@ -94,7 +102,7 @@ def _cell_solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         held = jnp.where(follows_lower, moved.lower, jnp.where(on_upper, moved.upper, 0))
         return balance, slack, jnp.where(free, 0, held)
 
-    balance, slack, held = jvp_of_moving(equations, primals[0], tangents[0])[1]
+    balance, slack, held = _jvp_of_moving(equations, primals[0], tangents[0])[1]
     jacobian = field.jacobian(x + nudge)
     plain = constraints._replace(equality=jnp.zeros_like(constraints.equality))
     system = build_system(jacobian, jnp.zeros_like(x), plain)
@@ -110,18 +118,15 @@ _cell_solution.defjvp(_cell_solution_jvp, symbolic_zeros=True)
 def guard(ok: Array, function: Callable[[Any], T], inputs: Any) -> T:
     """`function(inputs)`, whose derivative unless `ok` is NaN, or zero if the caller masks it."""
 
-    def moves(leaf: Any) -> bool:
-        return not is_member(leaf) and is_float(leaf)
-
     def gate(leaf: Array) -> Array:
-        return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if moves(leaf) else leaf
+        return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf
 
     # The gate keeps a failure's NaNs from shared inputs. This sum is the one way round it.
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs), is_leaf=is_member)
-    bypass = sum(jnp.sum(leaf).astype(float) for leaf in leaves if moves(leaf))
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    bypass = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(inputs) if is_float(leaf))
     return jax.tree.map(
         lambda out: _spoil(gate(out), bypass, ok) if is_float(out) else out,
-        function(jax.tree.unflatten(structure, map(gate, leaves))),
+        function(jax.tree.map(gate, inputs)),
     )
 
 
