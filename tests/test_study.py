@@ -61,6 +61,21 @@ def test_coverage_agrees_with_an_independent_implementation(study):
     assert len(study.to_frame()) == 3 * (1 + 1 + 2 + 2)
 
 
+@pytest.mark.parametrize("law", [jax.random.gamma, jax.random.poisson])
+def test_replicates_are_drawn_as_jax_would_draw_them(law):
+    def sampler(key, n):
+        first, second = jax.random.split(key)
+        return law(first, 2.0, (n, 1)).astype(float) + jax.random.normal(second, (n, 1))
+
+    key, problem = jax.random.key(5), svi.Problem(lambda x, y: x - y, svi.Reals(1))
+    study = svi.coverage_study(
+        key, problem, sampler, n=40, replicates=6, truth=[2], methods="ellipsoid"
+    )
+    draws = np.stack([sampler(jax.random.fold_in(key, i), 40)[:, 0] for i in range(6)])
+    squared_t = 40 * (draws.mean(axis=1) - 2) ** 2 / draws.var(axis=1, ddof=1)
+    close(study.statistics["ellipsoid"], squared_t)
+
+
 def test_a_failure_counts_as_a_miss():
     def sampler(key, n):
         draws = jax.random.normal(key, (n, 1))

@@ -23,6 +23,34 @@ def test_fit_batch_is_vmap_of_fit():
     assert len(svi.fit_batch(SIGNED, (Xs[:1], ys[:1])).x) == 1
 
 
+@pytest.mark.parametrize("shared", ["nothing", "A", "b"])
+def test_a_long_vmap_of_fit_is_chunked_without_changing_it(shared):
+    rng, count = np.random.default_rng(1), 521
+    A, b = np.eye(2) + 0.3 * rng.random((count, 6, 2, 2)), rng.normal(size=(count, 6, 2))
+    A, b = (a[:1].repeat(count, 0) if shared == name else a for a, name in ((A, "A"), (b, "b")))
+    axes = (None if shared == "A" else 0, None if shared == "b" else 0)
+    problem = svi.AffineProblem(svi.Reals(2))
+    fits = jax.vmap(lambda A, b: svi.fit(problem, (A, b)), axes)(
+        *(a if axis == 0 else a[0] for a, axis in zip((A, b), axes, strict=True))
+    )
+    inverse = np.linalg.inv(A.mean(axis=1))
+    x = -np.einsum("rij,rj->ri", inverse, b.mean(axis=1))
+    influence = np.einsum("rki,rni->rnk", inverse, np.einsum("rnij,rj->rni", A, x) + b)
+    close((fits.x, fits.standard_error), (x, influence.std(axis=1, ddof=1) / 6**0.5))
+
+
+@pytest.mark.parametrize("chunk_size", [2, 3])
+def test_gradients_through_chunks(chunk_size):
+    A, b = np.ones((7, 4, 1, 1)), np.random.default_rng(2).normal(size=(7, 4, 1))
+    weights = np.arange(7.0)[:, None]
+
+    def loss(b):
+        fits = svi.fit_batch(svi.AffineProblem(svi.Reals(1)), (A, b), chunk_size=chunk_size)
+        return jnp.sum(weights * fits.x)
+
+    close(jax.grad(loss)(b), np.broadcast_to(-weights[:, None] / 4, b.shape))
+
+
 def test_sharded_input_and_a_start_for_each_replicate():
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("mine",)), PartitionSpec("mine"))
     fits = svi.fit_batch(SIGNED, jax.device_put((Xs[:6], ys[:6]), sharding), start=np.ones((6, 3)))
@@ -91,7 +119,8 @@ def test_too_large_a_batch_is_refused():
         jax.eval_shape(lambda data: svi.fit_batch(SIGNED, data), shapes)
 
 
-def test_entry_points_lower_for_accelerators_without_callbacks():
+def test_entry_points_lower_for_accelerators_without_callbacks(without_kernels):
+    without_kernels()
     S = svi.Polyhedron([[1, 1, 0]], [1], lower=0)
     problem = svi.Problem(lambda x, s: squares(x, s) + x**3, S)
 

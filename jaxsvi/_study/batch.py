@@ -20,7 +20,7 @@ from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._solvers.solution import all_ok
 from jaxsvi._status import warn_of_failures
-from jaxsvi._study.devices import AXIS, mesh, rows_of_shares, spread
+from jaxsvi._study.devices import AXIS, mesh, rows_of_shares, shareable, spread
 from jaxsvi._trees import is_traced
 
 
@@ -92,6 +92,8 @@ def fit_batch(
         members = jax.tree.map(partial(_distribute, share=share), members)
         # Arrays tied to one device cannot meet sharded ones.
         shared = jax.tree.map(lambda a: a if is_traced(a) else _untied(a), shared)
+    else:
+        members = jax.tree.map(shareable, members)
     inputs = (shared, members, count, chunk, solver)
     fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
     fits = fits._named(read_names(names, None, q))

@@ -1,6 +1,7 @@
 """Which devices there are, and how data reaches them."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,6 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsvi._sets.base import require_count
 
 AXIS = "replicates"
+
+_ALIGNMENT = 64
+_LARGE_BYTES = 2**22
 
 
 def use_all_cores(count: int | None = None) -> int:
@@ -37,6 +41,26 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 
+def shareable(array: Any) -> Any:
+    """A large NumPy array in memory that a CPU device can use as it is; anything else unchanged.
+
+    JAX's own copy is several times slower, since it uses small pages.
+    """
+    if not isinstance(array, np.ndarray) or jax.default_backend() != "cpu":
+        return array
+    ready = array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+    converted = array.dtype != jax.dtypes.canonicalize_dtype(array.dtype)
+    if ready or converted or array.nbytes < _LARGE_BYTES:
+        return array
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    threads = jax.local_device_count()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(np.copyto, np.array_split(copy, threads), np.array_split(array, threads)))
+    return copy
+
+
 def spread(array: Any, share: int) -> jax.Array:
     """Give each device `share` rows, without copying where the host's memory can be shared.
 
@@ -57,7 +81,7 @@ def spread(array: Any, share: int) -> jax.Array:
 
     def piece(index: Any) -> np.ndarray:
         first = min(index[0].start or 0, count - share)
-        return host[first : first + share]
+        return shareable(host[first : first + share])
 
     return jax.make_array_from_callback((total, *host.shape[1:]), sharding, piece)
 

@@ -1,0 +1,123 @@
+"""Each tuned kernel against NumPy or JAX, and against the plain version that accelerators run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+
+import jaxsvi as svi
+from jaxsvi._linalg import dense, factor, native
+from jaxsvi._problem import passes
+from jaxsvi._study import devices, threefry
+from tests.helpers import close
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.skipif(not native.is_available(), reason="this jaxlib or backend has no kernels")
+def test_a_kernel_compiles_whole_whatever_its_arguments():
+    def power(matrix, unused, count):
+        return jax.lax.fori_loop(0, count, lambda _, v: matrix @ v, matrix[0])
+
+    def with_constants(matrix):
+        return native.lane_by_lane(power, matrix, jnp.zeros((2, 0)), 3) + native.lane_by_lane(
+            power, matrix, matrix, 0
+        )
+
+    matrices = RNG.normal(size=(5, 40, 40))
+    compiled = jax.jit(jax.vmap(with_constants)).lower(matrices).compile()
+    close(compiled(matrices), [np.linalg.matrix_power(m, 3) @ m[0] + m[0] for m in matrices])
+    entry_point = compiled.as_text().split("ENTRY")[1]
+    assert "xla_cpu_small_call" in entry_point
+    assert " while(" not in entry_point
+
+
+def test_nested_vmaps_pair_the_right_lanes():
+    a, b, c = RNG.normal(size=(3, 4, 5)), RNG.normal(size=(4, 5)), RNG.normal(size=(3, 5))
+
+    def one(a, b, c):
+        return native.lane_by_lane(lambda a, b, c: a * b + c, a, b, c)
+
+    nested = jax.vmap(jax.vmap(one, (0, 0, None)), (0, None, 0))
+    close(nested(a, b, c), a * b[None] + c[:, None])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(("n", "q"), [(2, 1), (30, 2), (97, 3), (33, 16), (1000, 17), (5, 130)])
+def test_passes_over_scenarios(n, q, dtype):
+    A, b, x = (RNG.random(shape).astype(dtype) for shape in ((4, n, q, q), (4, n, q), (3, q)))
+    positions = np.array([3, 0, 2], np.int32)
+
+    def both(A, b, position, x):
+        places = [native.Member(A, position), native.Member(b, position)]
+        total = passes.sum_of_scenarios(A[position], places[0])
+        return total, passes.affine_values(A[position], b[position], x, places)
+
+    total, values = jax.jit(jax.vmap(both, (None, None, 0, 0)))(A, b, positions, x)
+    A, b, rounding = A[positions].astype("f8"), b[positions], 8 * np.finfo(dtype).eps
+    np.testing.assert_allclose(total, A.astype(np.longdouble).sum(axis=1), rtol=rounding)
+    np.testing.assert_allclose(values, np.einsum("rnij,rj->rni", A, x) + b, rtol=rounding)
+
+
+@pytest.mark.parametrize("size", [1, 2, dense.TINY, dense.TINY + 1])
+def test_written_out_algebra(size):
+    a, b = RNG.normal(size=(2, size, size))
+    tall = RNG.normal(size=(20, size))
+    definite, gap = tall.T @ tall, b[0]
+    close(dense.dot(jnp.asarray(a), jnp.asarray(b)), a @ b)
+    close(dense.gram(jnp.asarray(tall)), definite)
+    close(dense.diagonal(jnp.asarray(a)), np.diag(a))
+    close(factor.cholesky_pivots(definite + a - a.T), np.diag(linalg.cholesky(definite)))
+    assert not np.all(factor.cholesky_pivots(definite - 100 * np.eye(size)) > 0)
+
+    def plain(matrix, gap):
+        return gap @ jnp.linalg.solve(matrix, gap)
+
+    point, change = (definite, gap), (a + a.T, a[0])
+    close(jax.jvp(factor.squared_distance, point, change), jax.jvp(plain, point, change))
+
+
+def test_fits_are_the_same_without_kernels(without_kernels):
+    example = svi.examples.ten_dimensional(2)
+    rows = RNG.normal(size=(6, 10))
+    S = svi.Polyhedron(rows, 0.01 * np.ones(6), A_eq=np.ones((1, 10)), b_eq=[0.1], lower=-0.05)
+
+    def run():
+        keys = jax.random.split(jax.random.key(0), 9)
+        samples = jax.vmap(lambda key: example.sampler(key, 50))(keys)
+        fits = [svi.fit_batch(svi.AffineProblem(S), samples) for S in (example.problem.S, S)]
+        assert all(fit.ok.all() for fit in fits)
+        return tuple(a for fit in fits for a in (fit.z, fit.standard_error, fit.steps))
+
+    tuned = run()
+    without_kernels()
+    assert not native.is_available()
+    close(tuned, run())
+
+
+def test_vectorised_keys_draw_the_default_bits():
+    def draws(key):
+        first, second = jax.random.split(jax.random.fold_in(key, 7))
+        bits = [jax.random.bits(first, (5, 9), f"uint{width}") for width in (8, 16, 32, 64)]
+        return *bits, jax.random.bits(second), jax.random.permutation(second, 100)
+
+    keys = jax.random.split(jax.random.key(2**40 + 1), 3)
+    tuned = jax.jit(jax.vmap(lambda key: draws(threefry.vectorised(key))))(keys)
+    for ours, theirs in zip(tuned, jax.vmap(draws)(keys), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_other_kinds_of_key_are_left_alone():
+    key = jax.random.key(0, impl="rbg")
+    assert threefry.vectorised(key) is key
+    with jax.threefry_partitionable(False):
+        assert threefry.vectorised(jax.random.key(0)).dtype == jax.random.key(0).dtype
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_large_numpy_arrays_reach_the_devices_unchanged(order):
+    array = RNG.normal(size=2**21 + 1)[1:].reshape(2**7, -1, order=order)[:-1]
+    assert devices.shareable(array).ctypes.data % 64 == 0
+    rows = devices.rows_of_shares(len(array), 64)
+    np.testing.assert_array_equal(devices.spread(array, 64), array[rows])
