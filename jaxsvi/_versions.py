@@ -16,7 +16,7 @@ _NATIVE_UP_TO = (0, 12)
 
 
 def compiles_whole_loops() -> bool:
-    """Whether this jaxlib is known to honour the mark that `_linalg/native.py` sets."""
+    """Whether this jaxlib is known to honour the mark that `_linalg/whole.py` sets."""
     return tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NATIVE_UP_TO
 
 

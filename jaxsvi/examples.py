@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._inference.limit_law import LimitLaw
-from jaxsvi._linalg.native import as_one_kernel, lane_by_lane
+from jaxsvi._linalg.native import lane_by_lane
 from jaxsvi._problem.problem import AffineProblem
 from jaxsvi._sets.box import Orthant
 
@@ -82,7 +82,6 @@ def _hashed_uniform(salts: Array, low: Array, width: Array) -> Array:
     Sampling is much of a study's time, and this is several times as fast as `jax.random.uniform`.
     """
 
-    @as_one_kernel  # Apart from the floats, twice as many integers fit in a register.
     def hashed(salts: Array) -> Array:
         bits = jnp.arange(len(low), dtype=jnp.uint32)
         for salt in salts:
@@ -92,7 +91,9 @@ def _hashed_uniform(salts: Array, low: Array, width: Array) -> Array:
             bits ^= bits >> 16
         return jax.lax.bitcast_convert_type(bits, jnp.int32)
 
-    return low + width * ((hashed(salts).astype(low.dtype) + 0.5) / 2.0**32 + 0.5)
+    # Apart from the floats, twice as many integers fit in a register.
+    signed = lane_by_lane(hashed, salts).astype(low.dtype)
+    return low + width * ((signed + 0.5) / 2.0**32 + 0.5)
 
 
 def two_dimensional() -> Example:

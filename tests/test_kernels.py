@@ -7,12 +7,25 @@ import pytest
 from scipy import linalg
 
 import jaxsvi as svi
+from jaxsvi import _versions
 from jaxsvi._linalg import dense, factor, native
 from jaxsvi._problem import passes
 from jaxsvi._study import devices, threefry
 from tests.helpers import close
 
 RNG = np.random.default_rng(0)
+
+
+@pytest.fixture
+def without_kernels(monkeypatch):
+    """A switch to the plain code that accelerators and untested releases of jaxlib run."""
+
+    def switch():
+        monkeypatch.setattr(_versions, "_NATIVE_UP_TO", (0, 0))
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
 
 
 @pytest.mark.skipif(not native.is_available(), reason="this jaxlib or backend has no kernels")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from scipy.optimize import nnls
 
 import jaxsvi as svi
 from jaxsvi._study import coverage, tally
@@ -56,6 +57,22 @@ def test_sharded_input_and_a_start_for_each_replicate():
     fits = svi.fit_batch(SIGNED, jax.device_put((Xs[:6], ys[:6]), sharding), start=np.ones((6, 3)))
     assert len(fits.x.devices()) == 2
     close(fits.x, [svi.fit(SIGNED, data).x for data in zip(Xs[:6], ys[:6], strict=True)])
+
+
+def test_a_sharded_batch_under_the_callers_own_vmap():
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("mine",)), PartitionSpec("mine"))
+    data = (Xs[:6], ys[:6])
+
+    def one(X, y):
+        fit = svi.fit(SIGNED, (X, y))
+        return fit.x, fit.confidence_interval().low, svi.solve(lambda x: (X @ x - y) @ X, fit.S).x
+
+    x, low, solved = jax.jit(jax.vmap(one))(*jax.device_put(data, sharding))
+    expected = [nnls(X, y)[0] for X, y in zip(*data, strict=True)]
+    close(x, expected)
+    close(solved, expected)
+    close(low[4], svi.fit(SIGNED, (Xs[4], ys[4])).confidence_interval().low)
+    close(svi.fit_batch(SIGNED, data).confidence_interval().low, low)
 
 
 def test_methods_work_on_a_batch_with_a_failure():
@@ -119,8 +136,7 @@ def test_too_large_a_batch_is_refused():
         jax.eval_shape(lambda data: svi.fit_batch(SIGNED, data), shapes)
 
 
-def test_entry_points_lower_for_accelerators_without_callbacks(without_kernels):
-    without_kernels()
+def test_entry_points_lower_for_accelerators_without_callbacks():
     S = svi.Polyhedron([[1, 1, 0]], [1], lower=0)
     problem = svi.Problem(lambda x, s: squares(x, s) + x**3, S)
 
@@ -144,6 +160,7 @@ def test_entry_points_lower_for_accelerators_without_callbacks(without_kernels):
             argument
         ).mlir_module()
         assert "stablehlo.while" in text
+        assert "xla_cpu" not in text
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsvi._affine.system import coupled
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._linalg.dense import diagonal, epsilon, tolerance
-from jaxsvi._linalg.native import as_one_kernel, entry, lane_by_lane
+from jaxsvi._linalg.native import entry, lane_by_lane
 
 _GREEDY_SWEEPS = 3
 _MOST_SWEEPS = 8
@@ -130,7 +130,7 @@ def _factors(matrix: Array, k: Array) -> tuple[Array, Array]:
 def _pivot(state: _State, move: _Move) -> _State:
     (matrix, values, held, basic), k = state.tableau, move.position
     # Fused with the update, the factors would be found again for each entry.
-    left, right = as_one_kernel(_factors)(matrix, k)
+    left, right = lane_by_lane(_factors, matrix, k)
     for axis, zeros in enumerate(map(jnp.zeros_like, (right, left))):
         matrix = lax.dynamic_update_index_in_dim(
             matrix, zeros, k, axis, allow_negative_indices=False

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsvi._inference.request import Request
 from jaxsvi._limits import chunk_for, solve_bytes
-from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks
+from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks, on_own_devices
 from jaxsvi._linalg.native import Member
 from jaxsvi._solvers.implicit import with_derivative_of
 
@@ -25,31 +25,41 @@ def replicate_bytes(request: Request, axes: int) -> int:
     return numbers * np.dtype(field.dtype).itemsize + solve_bytes(request.S, field.dtype) // 8
 
 
-def map_replicates(fit_one: Callable[[Request], T], batch: Request, own: Request, chunk: int) -> T:
-    """`jax.vmap(fit_one)`, over the leaves of `batch` that are true in `own`."""
+def map_replicates(fit_one: Callable[[Request], T], shared: Request, own: Request, chunk: int) -> T:
+    """`jax.vmap(fit_one)` over `own`, given the two parts that `split_request` makes."""
 
-    def varying(batch: Request) -> Request:
-        return jax.tree.map(lambda leaf, is_own: leaf if is_own else None, batch, own)
+    def from_copies(batch: tuple[Request, Request]) -> T:
+        return map_in_stacked_chunks(lambda a: fit_one(_joined(batch[0], a)), batch[1], chunk)
 
-    def joined(batch: Request, parts: Request) -> Request:
-        return jax.tree.map(lambda whole, part: whole if part is None else part, batch, parts)
+    def in_place(batch: tuple[Request, Request]) -> T:
+        shared, own = batch
 
-    def from_copies(batch: Request) -> T:
-        return map_in_stacked_chunks(lambda a: fit_one(joined(batch, a)), varying(batch), chunk)
-
-    def in_place(batch: Request) -> T:
         def one(replicate: tuple[Request, Array]) -> T:
-            request, position = joined(batch, replicate[0]), replicate[1]
+            request, position = _joined(shared, replicate[0]), replicate[1]
             places = [
-                Member(leaf, position) if is_own else Member.alone(leaf)
-                for leaf, is_own in zip(batch.field.scenarios, own.field.scenarios, strict=True)
+                Member.alone(leaf) if whole is None else Member(whole, position)
+                for leaf, whole in zip(request.field.scenarios, own.field.scenarios, strict=True)
             ]
             return fit_one(request._replace(field=request.field.placed_at(places)))
 
-        positions = jnp.arange(len(jax.tree.leaves(varying(batch))[0]), dtype=jnp.int32)
-        return map_in_chunks(one, (varying(batch), positions), chunk)
+        positions = jnp.arange(len(jax.tree.leaves(own)[0]), dtype=jnp.int32)
+        return map_in_chunks(one, (own, positions), chunk)
 
-    return with_derivative_of(from_copies, in_place, batch)
+    return with_derivative_of(from_copies, in_place, (shared, own))
+
+
+def _joined(shared: Request, own: Request) -> Request:
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, shared, own, is_leaf=lambda a: a is None
+    )
+
+
+def split_request(batch: Request, is_own: Request) -> tuple[Request, Request]:
+    """What the replicates share, and what each has of its own."""
+    return (
+        jax.tree.map(lambda leaf, own: None if own else leaf, batch, is_own),
+        jax.tree.map(lambda leaf, own: leaf if own else None, batch, is_own),
+    )
 
 
 def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
@@ -57,9 +67,13 @@ def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
     size = replicate_bytes(request, 1)
     forward = jax.custom_batching.custom_vmap(fit_one)
 
+    def fit_share(shared: Request, own: Request) -> T:
+        chunk = chunk_for(size, len(jax.tree.leaves(own)[0]))
+        return map_replicates(fit_one, shared, own, chunk)
+
     @forward.def_vmap
-    def in_chunks(count: int, own: Any, batch: Request) -> tuple[T, Any]:
-        fits = map_replicates(fit_one, batch, own[0], chunk_for(size, count))
+    def in_chunks(_: int, is_own: Any, batch: Request) -> tuple[T, Any]:
+        fits = on_own_devices(fit_share, *split_request(batch, is_own[0]))
         return fits, jax.tree.map(lambda _: True, fits)
 
     # `custom_vmap` has no reverse mode.

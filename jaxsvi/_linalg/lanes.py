@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
@@ -99,6 +100,23 @@ def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) 
 
     out = lax.map(jax.vmap(function), jax.tree.map(stack, batch))
     return jax.tree.map(partial(_join_chunks, count), out)
+
+
+def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -> T:
+    """`function(shared, batch)`. If the batch lies on several devices, each takes its own share.
+
+    Left to itself, XLA would send a loop's every slice of the batch from device to device.
+    """
+    leaves = jax.tree.leaves(batch)
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    mesh = next((m for m in meshes if m.size > 1 and m.are_all_axes_auto), None)
+    if mesh is None:
+        return function(shared, batch)
+    whole = PartitionSpec()
+    split = whole if len(leaves[0]) % mesh.size else PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(shared, batch)
 
 
 def _join_chunks(count: int, parts: Array) -> Array:

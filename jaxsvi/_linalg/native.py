@@ -1,24 +1,19 @@
-"""Compile a nest of loops into one CPU function, as a C compiler would.
-
-XLA otherwise dispatches each operation of a loop on its own, which costs more than the arithmetic
-on a small matrix. It has a mark for code to compile whole, but does not promise to keep it, so the
-mark is used only with releases that have been tested. Elsewhere the same code runs under `vmap`.
+"""Kernels: functions of one replicate that a CPU runs as a compiled loop over the whole batch.
 
 A kernel may hold elementwise operations, slices, loops, branches and matrix-vector products.
 XLA refuses one with a library call, which a matrix product or a sum over an axis can become.
 """
 
-import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsvi._linalg.lanes import merge_lanes, split_lanes
+from jaxsvi._linalg.whole import compiled_whole
 from jaxsvi._versions import compiles_whole_loops
 
 T = TypeVar("T")
@@ -57,29 +52,11 @@ def is_available() -> bool:
     return jax.default_backend() == "cpu" and compiles_whole_loops()
 
 
-def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function, compiled whole. Inside another kernel, it stops fusion across its ends."""
-    if not is_available():
-        return function
-
-    def with_witness(*args: Any) -> tuple[Array, T]:
-        # XLA aborts if it finds an argument unused, so this output reads them all.
-        firsts = [a[(0,) * a.ndim].astype(bool) for a in jax.tree.leaves(args) if a.size]
-        return reduce(operator.xor, firsts), function(*args)
-
-    def call(*args: Any) -> T:
-        # A constant that XLA could see would be folded in, and leave its argument unused.
-        witness, out = jax.jit(with_witness)(*lax.optimization_barrier(args))
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier((witness, out))[1]
-
-    return call
-
-
 def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`. Under `vmap`, one kernel takes the lanes in turn, so none waits.
+    """`function(*args)` as one kernel, which under `vmap` takes the lanes in turn, so none waits.
 
-    The function must close over no arrays. It has no derivative.
+    The function must close over no arrays, and has no derivative. Inside another kernel, this
+    keeps XLA from fusing it with its neighbours.
     """
     args = lax.stop_gradient(args)
     if not is_available():
@@ -87,15 +64,19 @@ def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
     leaves, structure = jax.tree.flatten(args, is_leaf=_is_member)
     in_place = [_is_member(leaf) for leaf in leaves]
 
+    def one(batches: list[Array], positions: list[Array]) -> T:
+        members = zip(map(Member, batches, positions), in_place, strict=True)
+        given = [member if stays else member.whole() for member, stays in members]
+        return function(*jax.tree.unflatten(structure, given))
+
     def in_turn(batches: list[Array], indices: list[Array]) -> T:
-        def one(lane: list[Array]) -> T:
-            members = zip(map(Member, batches, lane), in_place, strict=True)
-            given = [member if stays else member.whole() for member, stays in members]
-            return function(*jax.tree.unflatten(structure, given))
+        if len(indices[0]) > 1:
+            return lax.map(partial(one, batches), indices)
+        return jax.tree.map(lambda a: a[None], one(batches, [index[0] for index in indices]))
 
-        return lax.map(one, indices)
-
-    many = jax.custom_batching.custom_vmap(as_one_kernel(in_turn))
+    @jax.custom_batching.custom_vmap
+    def many(batches: list[Array], indices: list[Array]) -> T:
+        return compiled_whole(in_turn, jax.vmap(one, (None, 0)), batches, indices)
 
     @many.def_vmap
     def merge_axes(size: int, batched: Any, batches: Any, indices: Any) -> tuple[T, Any]:

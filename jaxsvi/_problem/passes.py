@@ -65,8 +65,8 @@ def _affine_in_place(A: Member, b: Member, x: Array) -> Array:
     if len(x) <= _UNROLLED_UP_TO:
         return _affine(A.whole(), b.whole(), x)
     # Fused with its slice, the product would not be vectorised.
-    product = native.as_one_kernel(dot)
-    return lax.map(lambda k: product(A.row(k), x), jnp.arange(b.batch.shape[1])) + b.whole()
+    rows = jnp.arange(b.batch.shape[1])
+    return lax.map(lambda k: native.lane_by_lane(dot, A.row(k), x), rows) + b.whole()
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxsvi._affine.constraints import Face
 from jaxsvi._compilation import call_quickly, hasty_first
 from jaxsvi._limits import require_room_for_solve
-from jaxsvi._linalg.lanes import map_in_chunks
+from jaxsvi._linalg.lanes import map_in_chunks, on_own_devices
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import bind
 from jaxsvi._problem.program import as_pytree
@@ -24,7 +24,7 @@ from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.implicit import differentiable
 from jaxsvi._solvers.search import Found, read_solver, read_start, search
 from jaxsvi._status import warn_of_failures
-from jaxsvi._trees import over_axes, record
+from jaxsvi._trees import record
 
 T = TypeVar("T")
 
@@ -98,14 +98,16 @@ class Solution:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _for_each(function: Callable[..., T], options: Any, result: Solution, *shared: Any) -> T:
-    def one(replicate: Solution) -> T:
-        return function(replicate, *shared, **dict(options))
+    batch, q = result.status.shape, result.x.shape[-1]
+    if not batch:
+        return function(result, *shared, **dict(options))
 
-    batch = result.status.shape
-    if result.status.size <= 256:
-        return over_axes(one, len(batch))(result)
+    def for_share(shared: Any, share: Solution) -> T:
+        chunk = 256 if share.status.size <= 256 else max(1, min(256, 2**11 // q**2 * 2))
+        return map_in_chunks(lambda one: function(one, *shared, **dict(options)), share, chunk)
+
     flat = jax.tree.map(lambda a: a.reshape(result.status.size, *a.shape[len(batch) :]), result)
-    out = map_in_chunks(one, flat, max(1, min(256, 2**11 // result.x.shape[-1] ** 2 * 2)))
+    out = on_own_devices(for_share, shared, flat)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), out)
 
 

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 from jaxsvi._compilation import hasty_first
 from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit
-from jaxsvi._inference.replicates import map_replicates, replicate_bytes
+from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_request
 from jaxsvi._inference.request import Request, read_names, read_request, require_problem
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
@@ -26,18 +26,11 @@ from jaxsvi._trees import is_traced
 
 @partial(jax.jit, static_argnames=("count", "chunk", "solver", "hasty"))
 def _fit_all(
-    shared: Request, members: Any, count: int, chunk: int, solver: Solver | None, hasty: bool
+    shared: Request, members: Request, count: int, chunk: int, solver: Solver | None, hasty: bool
 ) -> Fit:
-    def joined(shared: Request, members: Any) -> Request:
-        scenarios, start = members
-        field = shared.field.with_scenarios(scenarios)
-        return shared._replace(field=field, start=shared.start if start is None else start)
-
-    def fit_share(shared: Request, members: Any) -> Fit:
-        own = joined(jax.tree.map(lambda _: False, shared), jax.tree.map(lambda _: True, members))
-        fit_one = partial(fit_request, solver=solver, hasty=hasty)
-        return map_replicates(fit_one, joined(shared, members), own, chunk)
-
+    fit_share = partial(
+        map_replicates, partial(fit_request, solver=solver, hasty=hasty), chunk=chunk
+    )
     if jax.device_count() == 1:
         return fit_share(shared, members)
     split = PartitionSpec(AXIS)
@@ -83,11 +76,12 @@ def fit_batch(
     best = chunk_for(replicate_bytes(request, 2), share)
     chunk = best if chunk_size is None else require_count("chunk_size", chunk_size)
 
-    own_starts = request.start is not None and request.start.ndim == 2
-    members = (field.scenarios, request.start if own_starts else None)
-    shared = request._replace(
-        field=field.with_scenarios([]), start=None if own_starts else request.start
+    is_own = jax.tree.map(lambda _: False, request)
+    is_own = is_own._replace(
+        field=is_own.field.with_scenarios([True] * len(field.scenarios)),
+        start=None if request.start is None else request.start.ndim == 2,
     )
+    shared, members = split_request(request, is_own)
     if jax.device_count() > 1:
         members = jax.tree.map(partial(_distribute, share=share), members)
         # Arrays tied to one device cannot meet sharded ones.
