@@ -13,6 +13,7 @@ from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._linalg.native import lane_by_lane
 from jaxsvi._problem.problem import AffineProblem
 from jaxsvi._sets.box import Orthant
+from jaxsvi._solvers.implicit import with_derivative_of
 
 __all__ = ["Example", "ten_dimensional", "two_dimensional", "worked_case"]
 
@@ -49,7 +50,7 @@ class Example:
     def sampler(self, key: Array, n: int) -> tuple[Array, Array]:
         """One replicate of n scenarios (A, b)."""
         for_A, for_b = jax.random.bits(key, (2, 2), jnp.uint32)
-        A = _uniform(for_A, np.zeros_like(self.jacobian), 2 * self.jacobian, n)
+        A = _uniform(for_A, 0 * self.jacobian, 2 * self.jacobian, n)
         return A, _uniform(for_b, self.b_low, self.b_high, n)
 
     def limit_law(self) -> LimitLaw:
@@ -73,14 +74,16 @@ def _uniform(salts: Array, low: Array, high: Array, n: int) -> Array:
     if low.size > _MOST_HASHED:
         key = jax.random.wrap_key_data(salts, impl="threefry2x32")
         return (low + width * jax.random.uniform(key, low.shape)).reshape(shape)
-    return lane_by_lane(_hashed_uniform, salts, low, width).reshape(shape)
+    kernel = partial(lane_by_lane, _hashed_uniform)
+    return with_derivative_of(_hashed_uniform, kernel, (salts, low, width)).reshape(shape)
 
 
-def _hashed_uniform(salts: Array, low: Array, width: Array) -> Array:
+def _hashed_uniform(inputs: tuple[Array, Array, Array]) -> Array:
     """Draws of 32 bits: a counter, twice salted and mixed by MurmurHash3's finaliser.
 
     Sampling is much of a study's time, and this is several times as fast as `jax.random.uniform`.
     """
+    salts, low, width = inputs
 
     def hashed(salts: Array) -> Array:
         bits = jnp.arange(len(low), dtype=jnp.uint32)

@@ -1,5 +1,7 @@
 """The examples' sampler has its own random bits, which must pass for independent uniforms."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from scipy import stats
@@ -23,6 +25,15 @@ def test_pairs_fill_the_square_evenly():
     for first, second in [*lagged, (cells[::2], cells[1::2])]:
         counts = np.bincount((32 * first + second).ravel(), minlength=1024)
         assert 1e-4 < stats.chisquare(counts).pvalue < 1 - 1e-4
+
+
+def test_draws_have_a_derivative_in_the_models_numbers():
+    def means(t):
+        moved = dataclasses.replace(EXAMPLE, jacobian=t * EXAMPLE.jacobian, b_low=EXAMPLE.b_low + t)
+        return tuple(leaf.mean() for leaf in moved.sampler(jax.random.key(0), 5))
+
+    # The draws are affine in t, so a difference is exact.
+    np.testing.assert_allclose(jax.jacrev(means)(1.0), np.subtract(means(2.0), means(1.0)))
 
 
 def test_sums_over_scenarios_have_the_right_law():

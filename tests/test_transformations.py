@@ -72,7 +72,9 @@ def test_a_sharded_batch_under_the_callers_own_vmap():
     close(x, expected)
     close(solved, expected)
     close(low[4], svi.fit(SIGNED, (Xs[4], ys[4])).confidence_interval().low)
-    close(svi.fit_batch(SIGNED, data).confidence_interval().low, low)
+    fits, S = svi.fit_batch(SIGNED, data), svi.Polyhedron(-np.eye(3), np.zeros(3))
+    close(fits.confidence_interval().low, low)
+    close(S.project(fits.z), expected)
 
 
 def test_methods_work_on_a_batch_with_a_failure():
@@ -125,6 +127,15 @@ def test_threads():
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(run, range(7))), list(map(run, range(7))))
+
+
+def test_an_empty_vmap_is_refused():
+    for function in (
+        lambda X, y: svi.fit(SIGNED, (X, y)),
+        lambda X, y: svi.solve(abs, svi.Box(y, 9)),
+    ):
+        with pytest.raises(ValueError, match="at least one replicate"):
+            jax.vmap(function)(Xs[:0], ys[:0])
 
 
 def test_too_large_a_batch_is_refused():

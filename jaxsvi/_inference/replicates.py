@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsvi._inference.request import Request
 from jaxsvi._limits import chunk_for, solve_bytes
-from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks, on_own_devices
+from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks, on_own_devices, require_lanes
 from jaxsvi._linalg.native import Member
 from jaxsvi._solvers.implicit import with_derivative_of
 
@@ -72,7 +72,8 @@ def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
         return map_replicates(fit_one, shared, own, chunk)
 
     @forward.def_vmap
-    def in_chunks(_: int, is_own: Any, batch: Request) -> tuple[T, Any]:
+    def in_chunks(count: int, is_own: Any, batch: Request) -> tuple[T, Any]:
+        require_lanes(count)
         fits = on_own_devices(fit_share, *split_request(batch, is_own[0]))
         return fits, jax.tree.map(lambda _: True, fits)
 

@@ -10,10 +10,7 @@ from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.kernel import differentiable_solution
 from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.covariance import (
-    Estimator,
-    without_rounding_noise,
-)
+from jaxsvi._inference.covariance import Estimator, without_rounding_noise
 from jaxsvi._inference.request import read_request, require_problem
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._linalg.factor import squared_distance

@@ -34,10 +34,10 @@ def _free_to_move(system: System, basic: Array, adrift: Array, focus: Array | No
 def unidentified(
     system: System, tableau: Tableau, solved: Array, q: int, focus: Array | None, hasty: bool
 ) -> tuple[Array, Array]:
-    """The variables along which M is singular at the solution; and whether to suspect any.
+    """The variables along which M is singular at the solution; and whether that is undecided.
 
-    Given a matrix `focus`, only moves that change focus @ x count. With `hasty`,
-    the suspicion is not followed up.
+    Given a matrix `focus`, only moves that change focus @ x count. With `hasty`, a suspect
+    solution is left undecided.
     """
     weak = _weakly_held(system, tableau, q)
     largest = jnp.max(jnp.abs(tableau.matrix[:q, :q]))

@@ -12,8 +12,14 @@ from jax.sharding import PartitionSpec
 T = TypeVar("T")
 
 
+def require_lanes(size: int) -> None:
+    if not size:
+        raise ValueError("The axis of a `vmap` over jaxsvi must hold at least one replicate.")
+
+
 def merge_lanes(size: int, array: Array, has_axis: bool) -> Array:
     """Fold the axis of one more `vmap` into the lanes."""
+    require_lanes(size)
     full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
     return full.reshape(size * full.shape[1], *full.shape[2:])
 

@@ -29,7 +29,7 @@ class Field:
     dtype: Any = static()
     affine_in_x: bool = static()
     affine_in_scenario: bool = static()
-    places: list[Member] | None = None
+    places: list[Member] | None = None  # The same scenarios, as they lie in a batch.
 
     @property
     def n(self) -> int:
@@ -121,7 +121,7 @@ class Field:
     def coefficients(self, x: Array) -> tuple[Array, Array]:
         """J and c of the linearisation J y + c at x."""
         if self.program is None:
-            A, b = self.condensed()._placed()[0]
-            return A[0], b[0]
+            A, b = (mean[0].astype(self.dtype) for mean in self.condensed().scenarios)
+            return A, b
         jacobian = self.jacobian(x)
         return jacobian, self.mean(x) - dot(jacobian, x)

@@ -15,7 +15,7 @@ from jaxsvi._linalg import native
 from jaxsvi._linalg.dense import dot
 from jaxsvi._linalg.native import Member
 
-# Summing in runs keeps the rounding as low as XLA's tree does, up to a run of runs.
+# Adding in runs of this length rounds as little as XLA's own sum, for up to _RUN² scenarios.
 _RUN = 32
 _ABREAST_ENTRIES = 24
 _UNROLLED_UP_TO = 16

@@ -63,6 +63,7 @@ def _ellipsoids(fit: Fit, z0: Array, tables: np.ndarray) -> tuple[Array, Array, 
     matrix = fit.normal_jacobian
 
     def regular() -> tuple[Array, Array, Interval]:
+        # The region's own answers, without the solves that building it would take.
         statistic = fit.n * squared_distance(fit.covariance, dot(matrix, z0 - fit.z))
         return statistic, statistic <= tables[:, -1], _about_z(fit, tables[:, -1])
 
