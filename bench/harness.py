@@ -27,7 +27,7 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
-def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=7):
+def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=15):
     """Check that the contenders agree with the first, then time them in turns."""
     first = {name: timed(function) for name, function in contenders.items()}
     leader, (_, expected) = next(iter(first.items()))

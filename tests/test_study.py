@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxsvi as svi
-from tests.helpers import ROOT, close
+from tests.helpers import ROOT, close, counting_compilations
 from tests.study_process import EXAMPLE, batch, run
 
 
@@ -74,6 +74,14 @@ def test_replicates_are_drawn_as_jax_would_draw_them(law):
     draws = np.stack([sampler(jax.random.fold_in(key, i), 40)[:, 0] for i in range(6)])
     squared_t = 40 * (draws.mean(axis=1) - 2) ** 2 / draws.var(axis=1, ddof=1)
     close(study.statistics["ellipsoid"], squared_t)
+
+
+def test_another_example_of_the_same_size_compiles_nothing(study):
+    other = EXAMPLE.with_solution([0.5, -0.5])
+    with counting_compilations() as compiled:
+        moved = run(sampler=other.sampler, truth=other.z0)
+    assert not compiled
+    assert moved.coverage["ellipsoid"][0] != study.coverage["ellipsoid"][0]
 
 
 def test_a_failure_counts_as_a_miss():

@@ -32,6 +32,8 @@ _LINEAR_GIVEN = {
     "scatter": slice(1, 2),
     "scatter-add": slice(1, 2),
 }
+# Our own jitted functions whose custom rules depend on nothing but their arguments are so named.
+_SELF_CONTAINED = "_jaxsvi_"
 
 
 class Code:
@@ -52,6 +54,8 @@ class Code:
 def _hidden_parts(jaxpr: Jaxpr) -> Iterator[bool]:
     """Whether each step has behaviour that its text does not show."""
     for equation in jaxpr.eqns:
+        if str(equation.params.get("name")).startswith(_SELF_CONTAINED):
+            continue
         yield equation.primitive.name.startswith("custom_") or "callback" in equation.primitive.name
         for inner in jax.tree.leaves(equation.params):
             if isinstance(inner, ClosedJaxpr):

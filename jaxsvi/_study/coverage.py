@@ -31,7 +31,9 @@ from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
 from jaxsvi._trees import as_point
 
-_CHUNKS_IN_A_ROUND = 32
+# A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
+_ROUND_BYTES = 2**28
+_MOST_CHUNKS_IN_A_ROUND = 128
 _PROBED_REPLICATES = 8
 _MOST_REPLICATES = 2**30
 
@@ -109,6 +111,7 @@ def coverage_study(
     if checkpoint is not None:
         study = _resume(Path(checkpoint), study)
 
+    chunks = min(_MOST_CHUNKS_IN_A_ROUND, 1 + _ROUND_BYTES // (size * chunk))
     saved_at, leads = time.monotonic(), jax.process_index() == 0
     hidden = not leads or (None if progress is None else not progress)
     delay = 0 if progress else 2
@@ -116,9 +119,7 @@ def coverage_study(
         total=replicates, initial=study.replicates, disable=hidden, delay=delay, leave=False
     ) as bar:
         while study.replicates < replicates:
-            stop = min(
-                replicates, study.replicates + _CHUNKS_IN_A_ROUND * chunk * jax.device_count()
-            )
+            stop = min(replicates, study.replicates + chunks * chunk * jax.device_count())
             sums = jax.tree.map(np.add, study._sums, run(study.replicates, stop))
             bar.update(stop - study.replicates)
             study = dataclasses.replace(study, replicates=stop, _sums=sums)
