@@ -1,1 +1,1 @@
-"""The affine kernel: solve 0 ∈ J x + c + N_S(x) over a polyhedron, exactly."""
+"""Solve 0 ∈ J x + c + N_S(x) over a polyhedron, exactly."""

@@ -1,4 +1,4 @@
-"""The one description of a polyhedron that the kernels read."""
+"""The one description of a polyhedron that the solvers read."""
 
 from typing import NamedTuple
 

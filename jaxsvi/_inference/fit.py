@@ -1,35 +1,25 @@
-"""The result of a fit. Each method checks its arguments, and runs a function on each replicate."""
+"""The result of a fit. Each method checks its arguments, and maps `one_fit` over the replicates."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsvi._compilation import hasty_first
-from jaxsvi._inference import quantiles
-from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
-from jaxsvi._inference.intervals import Calibration, calibrate, released, robust_for_z
-from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
-from jaxsvi._inference.regularity import Regularity, regularity
+from jaxsvi._inference import one_fit, quantiles
+from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
+from jaxsvi._inference.intervals import calibrate
 from jaxsvi._inference.simulation import CAPACITIES
 from jaxsvi._inference.summary import Summary, require_concrete, summarise
-from jaxsvi._inference.targets import clip_to_range, linear_targets
-from jaxsvi._linalg.dense import safe_sqrt
-from jaxsvi._linalg.spectrum import factorise, truncate
-from jaxsvi._problem.program import Program, trace
+from jaxsvi._problem.program import trace
 from jaxsvi._sets.base import require_count
-from jaxsvi._solvers.implicit import guard
-from jaxsvi._solvers.semismooth_newton import normal_jacobian
-from jaxsvi._solvers.solution import PerConstraint, Solution, per_constraint
-from jaxsvi._status import FailureWarning, Status
-from jaxsvi._trees import is_float, is_traced, record, static
-
-T = TypeVar("T")
+from jaxsvi._solvers.solution import PerConstraint, Solution
+from jaxsvi._status import FailureWarning
+from jaxsvi._trees import is_traced, record, static
 
 _MOST_CELLS = 2**16
 
@@ -61,7 +51,7 @@ class Fit(Solution):
     @property
     def normal_jacobian(self) -> Array:
         """M = J A + I - A, in the cell of z."""
-        return self._each(_normal_jacobian)
+        return self._each(one_fit.normal_matrix)
 
     @property
     def kink_distance(self) -> PerConstraint:
@@ -69,12 +59,12 @@ class Fit(Solution):
 
         It is infinite for an equality, an infinite bound, or a constraint that noise cannot move.
         """
-        return self._each(_kinks)[0]
+        return self._each(one_fit.kinks)[0]
 
     @property
     def near_kink(self) -> Array:
         """Whether any constraint is within 2.5 standard errors of changing state."""
-        return self._each(_kinks)[1]
+        return self._each(one_fit.kinks)[1]
 
     def regularity(self, *, max_cells: int = 1024) -> Array:
         """Check the paper's Assumption 2 in the cells near the estimate. Holds a `Regularity`.
@@ -87,7 +77,7 @@ class Fit(Solution):
                 "Beyond that, only positive definiteness can establish the assumption."
             )
         return hasty_first(
-            lambda hasty: self._each(_regularity, most_cells=max_cells, hasty=hasty),
+            lambda hasty: self._each(one_fit.assumption_two, most_cells=max_cells, hasty=hasty),
             self,
             lambda verdict: not np.any(np.asarray(verdict)),
         )
@@ -109,7 +99,7 @@ class Fit(Solution):
         if not (threshold is None or is_traced(threshold) or threshold > 0):
             raise ValueError(f"`threshold` must be positive, not {threshold}.")
         table = quantiles.chi_squared_by_rank(quantiles.read_level(level), self.x.shape[-1])
-        return self._each(_ellipsoid, table, epsilon, threshold)
+        return self._each(one_fit.ellipsoid, table, epsilon, threshold)
 
     def confidence_interval(
         self,
@@ -139,11 +129,11 @@ class Fit(Solution):
         if method == "robust":
             count = (q if function is None else function.output.size) if simultaneous else 1
             calibration = calibrate(level, count, self.degrees_of_freedom)
-            interval = self._each(_robust_interval, function, calibration, for_z=for_z)
+            interval = self._each(one_fit.robust_interval, function, calibration, for_z=for_z)
         else:
             table = quantiles.chi_squared_by_rank(level, q)
             interval = self._each(
-                wald_interval, function, table, for_z=for_z, simultaneous=bool(simultaneous)
+                one_fit.wald_interval, function, table, for_z=for_z, simultaneous=bool(simultaneous)
             )
         _warn_if_undefined(self, interval)
         return interval
@@ -161,7 +151,7 @@ class Fit(Solution):
 
     def _diagnostics(self) -> tuple[PerConstraint, PerConstraint, PerConstraint, Array]:
         """`active`, `multipliers`, `kink_distance` and `regularity()`, in one compilation."""
-        active, multipliers, distance, verdict = self._each(_diagnostics)
+        active, multipliers, distance, verdict = self._each(one_fit.diagnostics)
         if np.any(np.asarray(verdict)[np.asarray(self.status) == 0]):
             verdict = self.regularity()
         return active, multipliers, distance, verdict
@@ -187,119 +177,3 @@ def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
             FailureWarning,
             stacklevel=3,
         )
-
-
-def _unless_failed(function: Callable[..., T], fit: Fit, *args: Any) -> T:
-    """`function(fit, *args)`, with NaN for a failed fit, and gradients that can be masked."""
-
-    def blanked(inputs: Any) -> T:
-        return jax.tree.map(
-            lambda a: jnp.where(fit.ok, a, jnp.nan) if is_float(a) else a, function(*inputs)
-        )
-
-    return guard(fit.ok, blanked, (fit, *args))
-
-
-def _normal_jacobian(fit: Fit) -> Array:
-    return normal_jacobian(fit.jacobian, fit.S._constraints(fit.x.dtype).face_matrix(fit._basic))
-
-
-def _linearised(fit: Fit) -> Linearised:
-    noise = factorise(fit.covariance, fit.rank).root / fit.n**0.5
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    return linearise(constraints, fit._face, fit._value, fit.jacobian, noise)
-
-
-def _kinks(fit: Fit) -> tuple[PerConstraint, Array]:
-    q, room = fit.S.dim, margins(_linearised(lax.stop_gradient(fit)))
-    below, above = (jnp.where(fit.ok, side, jnp.nan) for side in room[:2])
-    distances = per_constraint(fit.S, below[:q], above[:q], below[q:])
-    return distances, fit.ok & jnp.any(room.nearest <= NEAR)
-
-
-def _regularity(fit: Fit, *, most_cells: int, hasty: bool) -> Array:
-    fit = lax.stop_gradient(fit)
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    verdict = regularity(_linearised(fit), constraints, fit.jacobian, most_cells, hasty)
-    verdict = jnp.where(fit.ok, verdict, int(Regularity.NOT_ESTABLISHED))
-    return jnp.where(fit.status == int(Status.SINGULAR), int(Regularity.FAILS), verdict)
-
-
-def _diagnostics(fit: Fit) -> tuple[PerConstraint, PerConstraint, PerConstraint, Array]:
-    return fit.active, fit.multipliers, _kinks(fit)[0], _regularity(fit, most_cells=1, hasty=True)
-
-
-def _region(fit: Fit, table: Array, epsilon: Any = None, threshold: Any = None) -> Ellipsoid:
-    if threshold is None:
-        factors = factorise(fit.covariance, fit.rank)
-    else:
-        factors = truncate(fit.covariance, threshold.astype(fit.x.dtype))
-    return build_ellipsoid(fit.z, _normal_jacobian(fit), factors, fit.n, table, epsilon)
-
-
-def _ellipsoid(fit: Fit, table: Array, epsilon: Any, threshold: Any) -> Ellipsoid:
-    return _unless_failed(_region, fit, table, epsilon, threshold)
-
-
-def _released_interval(
-    fit: Fit, function: Program | None, rule: Calibration | Array, model: Linearised | None = None
-) -> Interval:
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    targets = linear_targets(function, fit.x)
-    ends = released(model or _linearised(fit), constraints, targets, rule)
-    low, high = clip_to_range(constraints, function, fit.x, *ends)
-    if function is None:
-        return Interval(low, high)
-    # At a stationary point of a curved function, a linear approximation would claim certainty.
-    flat = jnp.all(targets.gradient == 0, axis=1) & (not function.is_affine_in([True]))
-    undefined = flat | ~jnp.isfinite(targets.value + jnp.sum(targets.gradient, axis=1))
-    return Interval(
-        *(jnp.where(undefined, jnp.nan, e).reshape(function.output.shape) for e in (low, high))
-    )
-
-
-def robust_for_z_and_x(fit: Fit, calibration: Calibration) -> dict[str, Interval]:
-    model = _linearised(fit)
-    for_x = _released_interval(fit, None, calibration, model)
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    for_z = robust_for_z(model, constraints, fit._face, fit.z, for_x, calibration)
-    return {"z": Interval(*for_z), "x": for_x}
-
-
-def _robust_interval(
-    fit: Fit, function: Program | None, calibration: Calibration, *, for_z: bool
-) -> Interval:
-    def interval(fit: Fit, function: Program | None) -> Interval:
-        if for_z:
-            return robust_for_z_and_x(fit, calibration)["z"]
-        return _released_interval(fit, function, calibration)
-
-    return _unless_failed(interval, fit, function)
-
-
-def wald_interval(
-    fit: Fit, function: Program | None, table: Any, *, for_z: bool, simultaneous: bool
-) -> Interval:
-    def interval(fit: Fit, function: Program | None) -> Interval:
-        count = fit.x.shape[0] if function is None else function.output.size
-        freedom = jnp.minimum(fit.rank, count) if simultaneous else 1
-        critical = safe_sqrt(table.astype(fit.x.dtype)[freedom])
-        if function is not None:
-            return _released_interval(fit, function, critical)
-        half_width = critical * fit.standard_error
-        paper = Interval(fit.z - half_width, fit.z + half_width)
-        if simultaneous:
-            paper = _region(fit, table).bounding_box()
-        if for_z:
-            return paper
-        constraints = fit.S._constraints(fit.x.dtype)
-        clipped = Interval(*clip_to_range(constraints, None, fit.x, *paper))
-        if not constraints.row_count:
-            return clipped
-        couples = (jnp.sum(constraints.rows != 0, axis=1) > 1) & jnp.isfinite(constraints.limits)
-        general = _released_interval(fit, None, critical)
-        return Interval(
-            *(jnp.where(jnp.any(couples), a, b) for a, b in zip(general, clipped, strict=True))
-        )
-
-    return _unless_failed(interval, fit, function)

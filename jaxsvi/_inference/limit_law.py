@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 from jaxsvi._affine.constraints import Constraints
-from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._affine.solver import solve_affine
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance import read_matrix
 from jaxsvi._limits import require_room

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.kernel import differentiable_solution
+from jaxsvi._affine.solver import differentiable_solution
 from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance import Estimator, without_rounding_noise

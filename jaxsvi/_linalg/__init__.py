@@ -1,1 +1,1 @@
-"""Small factorisations, and control over how they are batched."""
+"""Dense algebra, and control over how code is batched and compiled."""

@@ -1,4 +1,4 @@
-"""Library factorisations that are safe to batch on a CPU.
+"""Factorisations that are safe to batch on a CPU.
 
 jaxlib splits a large batch over XLA's thread pool, and waits for the pieces on a thread of that
 same pool. Once as many calls do so as there are cores, none can finish. Batches that are too

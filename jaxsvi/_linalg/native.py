@@ -1,7 +1,8 @@
 """Kernels: functions of one replicate that a CPU runs as a compiled loop over the whole batch.
 
 A kernel may hold elementwise operations, slices, loops, branches and matrix-vector products.
-XLA refuses one with a library call, which a matrix product or a sum over an axis can become.
+XLA refuses one with a sort, a scatter or a library call, which a matrix product or a sum over an
+axis can become.
 """
 
 from collections.abc import Callable
@@ -55,8 +56,8 @@ def is_available() -> bool:
 def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)` as one kernel, which under `vmap` takes the lanes in turn, so none waits.
 
-    The function must close over no arrays, and has no derivative. Inside another kernel, this
-    keeps XLA from fusing it with its neighbours.
+    The function must close over no arrays, and has no derivative. Called inside another kernel, it
+    computes its result once, where XLA might repeat the work for each entry that uses it.
     """
     args = lax.stop_gradient(args)
     if not is_available():

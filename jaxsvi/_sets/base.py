@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._affine.constraints import Constraints, Face
-from jaxsvi._affine.kernel import differentiable_solution, solve_affine
+from jaxsvi._affine.solver import differentiable_solution, solve_affine
 from jaxsvi._linalg.dense import epsilon, identity
 from jaxsvi._status import Status
 from jaxsvi._trees import as_point, is_traced, over_points

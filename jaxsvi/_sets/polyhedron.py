@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._affine.solver import solve_affine
 from jaxsvi._linalg.dense import identity
 from jaxsvi._sets.base import Description, Set, as_numbers
 from jaxsvi._sets.box import read_bounds

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvi._affine.kernel import differentiable_solution
+from jaxsvi._affine.solver import differentiable_solution
 from jaxsvi._linalg.dense import dot, tolerance
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import Problem

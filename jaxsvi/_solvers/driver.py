@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._affine.constraints import Constraints, Face
-from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._affine.solver import solve_affine
 from jaxsvi._linalg.dense import identity
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set, require_count

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._affine.solver import solve_affine
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._linalg.dense import dot, nonzero_or_one
 from jaxsvi._linalg.lanes import rarely

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.kernel import solve_affine
+from jaxsvi._affine.solver import solve_affine
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.field import Field
@@ -29,7 +29,7 @@ class Found(NamedTuple):
     face: Face
     value: Array
     slope: Slope  # After a first-order solve it is computed only if something uses it.
-    tableau: Tableau | None  # The affine kernel leaves one behind.
+    tableau: Tableau | None  # The affine solver leaves one behind.
     residual: Array
     steps: Array
     status: Array

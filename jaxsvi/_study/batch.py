@@ -28,9 +28,8 @@ from jaxsvi._trees import is_traced
 def _fit_all(
     shared: Request, members: Request, count: int, chunk: int, solver: Solver | None, hasty: bool
 ) -> Fit:
-    fit_share = partial(
-        map_replicates, partial(fit_request, solver=solver, hasty=hasty), chunk=chunk
-    )
+    fit_one = partial(fit_request, solver=solver, hasty=hasty)
+    fit_share = partial(map_replicates, fit_one, chunk=chunk)
     if jax.device_count() == 1:
         return fit_share(shared, members)
     split = PartitionSpec(AXIS)

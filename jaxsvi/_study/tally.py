@@ -12,8 +12,9 @@ from jax.sharding import PartitionSpec
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.ellipsoid import Interval, build_ellipsoid
 from jaxsvi._inference.estimate import fit_request
-from jaxsvi._inference.fit import Fit, robust_for_z_and_x, wald_interval
+from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.intervals import calibrate
+from jaxsvi._inference.one_fit import robust_for_z_and_x, wald_interval
 from jaxsvi._inference.request import Request
 from jaxsvi._inference.score import score_at
 from jaxsvi._linalg.dense import dot, tolerance
