@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test test-slow bench bench-coverage
+.PHONY: study test test-slow bench bench-coverage bench-worst
 
 study: $(VENV)/.core
 	$(BIN)/python -m jaxsvi
@@ -21,6 +21,9 @@ bench: $(VENV)/.bench
 
 bench-coverage: $(VENV)/.bench
 	$(BIN)/python -m bench.coverage
+
+bench-worst: $(VENV)/.bench
+	$(BIN)/python -m bench.worst
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

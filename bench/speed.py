@@ -9,11 +9,9 @@ from pathlib import Path
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
-from scipy.optimize import nnls
-from sklearn.datasets import load_diabetes
 
 import jaxsvi as svi
-from bench import baselines, harness, solver_speed
+from bench import baselines, harness, interval_speed, solver_speed
 from jaxsvi._compilation import with_wide_vectors
 from jaxsvi._study import devices
 from jaxsvi._study.threefry import vectorised
@@ -137,33 +135,6 @@ def study(replicates=20_480):
     harness.race("A whole study of e2", contenders, replicates, unchecked=contenders)
 
 
-def intervals():
-    X, y = load_diabetes(return_X_y=True)
-    X, y, rng = X / X.std(axis=0), y - y.mean(), np.random.default_rng(0)
-    problem = svi.Problem(lambda x, s: s[0] * (s[0] @ x - s[1]), svi.Orthant(10))
-    fit = svi.fit(problem, (X, y))
-    np.testing.assert_allclose(fit.x, nnls(X, y)[0], atol=1e-9)
-
-    def bootstrap():
-        draws = [nnls(X[rows], y[rows])[0] for rows in rng.integers(len(y), size=(1000, len(y)))]
-        return np.quantile(draws, [0.025, 0.975], axis=0)
-
-    example = svi.examples.ten_dimensional(3)
-    crowded = svi.fit(example.problem, example.sampler(jax.random.key(0), 50))
-    design = rng.normal(size=(2000, 200))
-    noise = np.linalg.lstsq(design, residual := rng.normal(size=2000))[0]
-    response = design @ (np.where(np.arange(200) < 20, -0.005, 1) - noise) + residual
-    large = svi.fit(svi.Problem(problem.F, svi.Orthant(200)), (design, response))
-    near = [int(np.sum(f.kink_distance.lower <= 2.5)) for f in (crowded, large)]
-    contenders = {
-        "robust intervals, diabetes": fit.confidence_interval,
-        "1,000 bootstrap draws of nnls": bootstrap,
-        f"robust, e3: q = 10, {near[0]} near a kink": crowded.confidence_interval,
-        f"robust, q = 200, {near[1]} near a kink": large.confidence_interval,
-    }
-    harness.race("Intervals for x", contenders, 1, unchecked=contenders)
-
-
 def gradients():
     A, b = harness.draw(E2, 50, 4000)
 
@@ -202,7 +173,7 @@ if __name__ == "__main__":
         sizes,
         own_vmap,
         study,
-        intervals,
+        *interval_speed.SECTIONS,
         gradients,
         cold_start,
         *solver_speed.SECTIONS,

@@ -1,6 +1,7 @@
 """Choices of what to compile, and how, that are open only outside a trace."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from jaxsvi._trees import is_traced
 
 T = TypeVar("T")
 
+_LEVEL = "xla_backend_optimization_level"
 _needed_care: set[int] = set()
 
 
@@ -36,27 +38,33 @@ def hasty_first(run: Callable[[bool], T], inputs: Any, passed: Callable[[T], Any
     return run(False)
 
 
-def call_quickly(function: Callable[..., T], static: tuple[int, ...], *args: Any) -> T:
+def call_quickly(
+    function: Callable[..., T], static: tuple[int, ...], *args: Any, reads_data: bool = True
+) -> T:
     """Call a jitted function on one replicate, with a code generator that starts twice as fast.
 
     Its code can be slower, which matters for batches. JAX allows the choice only outside a trace.
+    A function that makes no pass over the data is also optimised less.
     """
     if in_a_trace(args):
         return function(*args)
-    return _with_option(function, static, "xla_cpu_use_fusion_emitters", False)(*args)
+    options: list[tuple[str, Any]] = [("xla_cpu_use_fusion_emitters", False)]
+    if not reads_data and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+        options.append((_LEVEL, 1))
+    return _with_options(function, static, *options)(*args)
 
 
 def with_wide_vectors(function: Callable[..., T], static: tuple[int, ...]) -> Callable[..., T]:
     """Let a function use 512-bit registers where a CPU has them, which speeds up random draws."""
-    return _with_option(function, static, "xla_cpu_prefer_vector_width", 512)
+    return _with_options(function, static, ("xla_cpu_prefer_vector_width", 512))
 
 
 @functools.cache
-def _with_option(
-    function: Callable[..., T], static: tuple[int, ...], name: str, value: Any
+def _with_options(
+    function: Callable[..., T], static: tuple[int, ...], *options: tuple[str, Any]
 ) -> Callable[..., T]:
-    options = {name: value} if _is_known(name, value) else None
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+    known = {name: value for name, value in options if _is_known(name, value)}
+    return jax.jit(function, static_argnums=static, compiler_options=known or None)
 
 
 @functools.cache

@@ -24,7 +24,7 @@ def means_on(S, means):
 def test_far_from_kinks_it_is_the_student_interval():
     fit = fit_on(svi.Box(-9, 9, dim=3))
     assert not fit.near_kink
-    for simultaneous, level in [(False, 0.95), (True, 0.95 ** (1 / 3))]:
+    for simultaneous, level in [(False, 0.95), (True, 1 - 0.05 / 3)]:
         expected = stats.t.interval(level, N - 1, fit.x, fit.standard_error)
         close(fit.confidence_interval(simultaneous=simultaneous), expected)
         close(fit.confidence_interval(of="z", simultaneous=simultaneous), expected)
@@ -111,7 +111,7 @@ def test_a_nearly_singular_design_with_a_good_active_face():
     assert np.all((low <= fit.x) & (fit.x <= high) & (high < 3))
 
 
-def test_a_large_problem_simulates_only_near_kinks():
+def test_a_large_problem_keeps_only_near_kinks():
     q, rng = 60, np.random.default_rng(1)
     noise = rng.normal(size=(200, q))
     means = np.where(np.arange(q) < 5, -0.5, 30)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsvi._affine.system import coupled
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._linalg.dense import diagonal, epsilon, tolerance
+from jaxsvi._linalg.in_kernel import largest, pivot_terms, positions
 from jaxsvi._linalg.native import entry, lane_by_lane
 
 _GREEDY_SWEEPS = 3
@@ -54,20 +55,6 @@ class _Move(NamedTuple):
     solved: Array  # Whether nothing is wrong, so that there is no move to make.
 
 
-def _positions(count: int) -> Array:
-    return jnp.arange(count, dtype=jnp.int32)
-
-
-def _largest(score: Array) -> tuple[Array, Array]:
-    """The index and value of a largest entry. `argmax` is slower, for its care over NaN."""
-
-    def larger(a: Any, b: Any) -> tuple[Array, Array]:
-        return lax.select(b[1] > a[1], b[0], a[0]), lax.select(b[1] > a[1], b[1], a[1])
-
-    least = (jnp.int32(0), jnp.array(-jnp.inf, score.dtype))
-    return lax.reduce((_positions(len(score)), score), least, larger, (0,))
-
-
 def _next_move(state: _State, route: Route, rounding: Array, has_rows: bool) -> _Move:
     _, values, held, basic = state.tableau
     size, usable = len(values), state.usable
@@ -77,7 +64,7 @@ def _next_move(state: _State, route: Route, rounding: Array, has_rows: bool) -> 
     violation = jnp.where(excused, 0, jnp.abs(values - target))
     violated = violation > rounding
     # The least-index rule is slower than the greedy one, but cannot cycle on a P-matrix.
-    rank = (size - _positions(size)).astype(values.dtype)
+    rank = (size - positions(size)).astype(values.dtype)
     greedy = state.pivots < _GREEDY_SWEEPS * size
     score = jnp.where(violated, jnp.where(greedy, violation, rank), 0)
     adrift = ~basic & can_fall & can_rise
@@ -86,8 +73,8 @@ def _next_move(state: _State, route: Route, rounding: Array, has_rows: bool) -> 
     if has_rows:
         # An equality has no pivot until one of its variables is basic.
         score = jnp.where(adrift & ~usable, score * epsilon(values), score)
-        score = jnp.where(violated & (_positions(size) == state.driving), jnp.inf, score)
-    k, best = _largest(score)
+        score = jnp.where(violated & (positions(size) == state.driving), jnp.inf, score)
+    k, best = largest(score)
     move = _Move(k, k, entry(target, k), (best >= urgent) & (best < jnp.inf), best == 0)
     if not has_rows:
         return move
@@ -111,8 +98,8 @@ def _stop_at_blocker(state: _State, route: Route, move: _Move) -> _Move:
     distance = (limit - values) / slope
     is_primal = basic != route.is_row
     blocks = (is_primal != entry(is_primal, k)) & state.usable & (distance >= 0)
-    blocks &= jnp.abs(slope) > tolerance(slope) * _largest(jnp.abs(slope))[1]
-    blocker, nearness = _largest(jnp.where(blocks, -distance, -jnp.inf))
+    blocks &= jnp.abs(slope) > tolerance(slope) * largest(jnp.abs(slope))[1]
+    blocker, nearness = largest(jnp.where(blocks, -distance, -jnp.inf))
     blocked = -nearness < jnp.abs(step)
     return move._replace(
         position=jnp.where(blocked, blocker, k),
@@ -120,22 +107,10 @@ def _stop_at_blocker(state: _State, route: Route, move: _Move) -> _Move:
     )
 
 
-def _factors(matrix: Array, k: Array) -> tuple[Array, Array]:
-    """The two vectors whose outer product a pivot on k adds to the matrix."""
-    in_row, in_column = (_positions(count) == k for count in matrix.shape)
-    row, column = entry(matrix, k), entry(matrix, k, axis=1)
-    return jnp.where(in_row, 1, column), jnp.where(in_column, 1, -row) * (1 / entry(row, k))
-
-
 def _pivot(state: _State, move: _Move) -> _State:
     (matrix, values, held, basic), k = state.tableau, move.position
-    # Fused with the update, the factors would be found again for each entry.
-    left, right = lane_by_lane(_factors, matrix, k)
-    for axis, zeros in enumerate(map(jnp.zeros_like, (right, left))):
-        matrix = lax.dynamic_update_index_in_dim(
-            matrix, zeros, k, axis, allow_negative_indices=False
-        )
-    here = _positions(len(values)) == k
+    matrix, left, right = pivot_terms(matrix, k, k)
+    here = positions(len(values)) == k
     step = (move.target - entry(values, k)) * entry(right, k)
     entries = jnp.where(here, 0, state.diagonal) + left * right[: len(values)]
     return _State(

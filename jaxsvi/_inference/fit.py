@@ -12,8 +12,8 @@ from jax import Array
 from jaxsvi._compilation import hasty_first
 from jaxsvi._inference import one_fit, quantiles
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
-from jaxsvi._inference.intervals import calibrate
-from jaxsvi._inference.simulation import CAPACITIES
+from jaxsvi._inference.intervals.by_cells import MOST_NEAR
+from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.summary import Summary, require_concrete, summarise
 from jaxsvi._problem.program import trace
 from jaxsvi._sets.base import require_count
@@ -21,7 +21,7 @@ from jaxsvi._solvers.solution import PerConstraint, Solution
 from jaxsvi._status import FailureWarning
 from jaxsvi._trees import is_traced, record, static
 
-_MOST_CELLS = 2**16
+_MOST_DETERMINANTS = 2**16
 
 
 @record
@@ -71,9 +71,9 @@ class Fit(Solution):
 
         If J is not positive definite there, the determinants of up to `max_cells` cells decide.
         """
-        if require_count("max_cells", max_cells) > _MOST_CELLS:
+        if require_count("max_cells", max_cells) > _MOST_DETERMINANTS:
             raise ValueError(
-                f"`max_cells` is limited to {_MOST_CELLS:,}, not {max_cells:,}. "
+                f"`max_cells` is limited to {_MOST_DETERMINANTS:,}, not {max_cells:,}. "
                 "Beyond that, only positive definiteness can establish the assumption."
             )
         return hasty_first(
@@ -109,27 +109,46 @@ class Fit(Solution):
         method: str = "robust",
         simultaneous: bool = False,
     ) -> Interval:
-        """Intervals for the true x, z or a function of x. They are NaN for a failed replicate.
+        """Intervals for the true x, z or a function of x.
+
+        "uniform" gives the hull of the values t that Cox and Shi's conditional test (arXiv
+        1907.06317) accepts, in any cell, for the hypothesis that the truth is in that cell and its
+        target is t. It keeps its level in the Gaussian limit, however near the kinks are. "robust"
+        takes only the cells that a short search visits, and has no proof. Far from kinks both are
+        Student's interval.
 
         Args:
             level: The confidence level.
             of: "x", "z", or a differentiable function of x that returns an array.
-            method: "robust" allows for nearby kinks; "wald" is the paper's.
+            method: "robust"; "uniform", for sets of up to 65,536 cells; or "wald", the paper's.
             simultaneous: Whether all the intervals should hold at once.
+
+        Returns:
+            The `low` and `high` ends, in the shape of the target. They are NaN for a failed
+            replicate.
+
+        >>> import jaxsvi as svi
+        >>> mean = svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), [[-3], [0], [2]])
+        >>> [end.round(2).tolist() for end in mean.confidence_interval(0.9, method="uniform")]
+        [[0.0], [3.91]]
         """
         level, q = quantiles.read_level(level), self.x.shape[-1]
-        if method not in ("robust", "wald"):
-            raise ValueError(f'`method` must be "robust" or "wald", not {method!r}.')
+        if method not in ("robust", "uniform", "wald"):
+            raise ValueError(f'`method` must be "robust", "uniform" or "wald", not {method!r}.')
         if not callable(of) and not (isinstance(of, str) and of in ("x", "z")):
             raise ValueError(f'`of` must be "x", "z" or a function of x, not {of!r}.')
         function = (
             trace("of", of, jax.ShapeDtypeStruct((q,), self.x.dtype)) if callable(of) else None
         )
         for_z = function is None and of == "z"
-        if method == "robust":
+        if method == "uniform":
+            require_few_cells(self.S)
+        if method != "wald":
             count = (q if function is None else function.output.size) if simultaneous else 1
-            calibration = calibrate(level, count, self.degrees_of_freedom)
-            interval = self._each(one_fit.robust_interval, function, calibration, for_z=for_z)
+            table = quantiles.conditional_by_rank(level, q, self.degrees_of_freedom, count)
+            interval = self._each(
+                one_fit.interval_by_cells, function, table, for_z=for_z, uniform=method == "uniform"
+            )
         else:
             table = quantiles.chi_squared_by_rank(level, q)
             interval = self._each(
@@ -172,8 +191,9 @@ def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
     if np.isnan(np.asarray(interval.low)[np.asarray(fit.status) == 0]).any():
         warnings.warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
-            f"gradient at the estimate, or more than {CAPACITIES[-1]} constraints are near a kink: "
-            'then use `score_region` or `method="wald"`.',
+            'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '
+            f"than {MOST_NEAR} constraints are near a kink, where `score_region` or "
+            '`method="wald"` still works.',
             FailureWarning,
             stacklevel=3,
         )

@@ -21,6 +21,7 @@ class Linearised(NamedTuple):
     tableau: Tableau
     route: Route
     scale: Array
+    spread_of_f: Array  # The standard error of each entry of f_n, in the tableau's units.
 
     @property
     def size(self) -> int:
@@ -36,6 +37,10 @@ class Linearised(NamedTuple):
         direct = jnp.pad(jnp.where(basic, on_w, on_v), ((0, 0), (0, self.noise.shape[1])))
         return dot(jnp.where(basic, on_v, on_w), self.tableau.matrix) + direct
 
+    def on_v(self, gradient: Array) -> Array:
+        """Gradients in x, as coefficients of the scaled x and multipliers."""
+        return jnp.pad(gradient, ((0, 0), (0, self.size - gradient.shape[1]))) * self.scale[None]
+
 
 def linearise(
     constraints: Constraints, face: Face, value: Array, jacobian: Array, noise: Array
@@ -49,7 +54,7 @@ def linearise(
     tableau = start.moved_to(face.basic, v)
     terms = 4 * (jnp.max(jnp.abs(v)) + 4 * jnp.max(jnp.abs(tableau.matrix[:, size:])))
     route = Route(system.lower, system.upper, jnp.arange(size) >= q, jnp.zeros(size, bool), terms)
-    return Linearised(tableau, route, system.scale)
+    return Linearised(tableau, route, system.scale, row_norms(columns[:q]))
 
 
 class Margins(NamedTuple):

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsvi._affine.constraints import Constraints
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
-from jaxsvi._inference.intervals import Calibration, released, robust_for_z
+from jaxsvi._inference.intervals import by_cells, wald
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
 from jaxsvi._inference.regularity import Regularity, regularity
-from jaxsvi._inference.targets import clip_to_range, linear_targets
+from jaxsvi._inference.targets import Targets, clip_to_range, linear_range, linear_targets
 from jaxsvi._linalg.dense import safe_sqrt
 from jaxsvi._linalg.spectrum import factorise, truncate
 from jaxsvi._problem.program import Program
@@ -81,13 +83,13 @@ def ellipsoid(fit: Fit, table: Array, epsilon: Any, threshold: Any) -> Ellipsoid
     return _unless_failed(_region, fit, table, epsilon, threshold)
 
 
-def _released_interval(
-    fit: Fit, model: Linearised, function: Program | None, rule: Calibration | Array
+def _of_x(
+    fit: Fit, function: Program | None, ends: Callable[[Constraints, Targets], tuple[Array, Array]]
 ) -> Interval:
+    """Intervals for x or a function of it, from `ends` for its linearisation."""
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     targets = linear_targets(function, fit.x)
-    ends = released(model, constraints, targets, rule)
-    low, high = clip_to_range(constraints, function, fit.x, *ends)
+    low, high = clip_to_range(constraints, function, fit.x, *ends(constraints, targets))
     if function is None:
         return Interval(low, high)
     # At a stationary point of a curved function, a linear approximation would claim certainty.
@@ -98,21 +100,26 @@ def _released_interval(
     )
 
 
-def robust_for_z_and_x(fit: Fit, calibration: Calibration) -> dict[str, Interval]:
-    model = _linearised(fit)
-    for_x = _released_interval(fit, model, None, calibration)
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    for_z = robust_for_z(model, constraints, fit._face, fit.z, for_x, calibration)
-    return {"z": Interval(*for_z), "x": for_x}
+def _released_wald(fit: Fit, function: Program | None, critical: Array) -> Interval:
+    return _of_x(fit, function, partial(wald.released, _linearised(fit), critical))
 
 
-def robust_interval(
-    fit: Fit, function: Program | None, calibration: Calibration, *, for_z: bool
+def interval_by_cells(
+    fit: Fit, function: Program | None, critical: Any, *, for_z: bool, uniform: bool
 ) -> Interval:
     def interval(fit: Fit, function: Program | None) -> Interval:
+        model = _linearised(fit)
+        test = by_cells.Test(jnp.asarray(critical, fit.x.dtype), uniform)
         if for_z:
-            return robust_for_z_and_x(fit, calibration)["z"]
-        return _released_interval(fit, _linearised(fit), function, calibration)
+            rows = fit.S._constraints(fit.x.dtype).rows
+            endless = jnp.full_like(fit.z, jnp.inf)
+            return Interval(*by_cells.for_z(model, test, rows, fit.x, fit.z, (-endless, endless)))
+
+        def ends(constraints: Constraints, targets: Targets) -> tuple[Array, Array]:
+            limits = linear_range(constraints, function, fit.x)
+            return by_cells.for_x(model, test, constraints, targets, limits)
+
+        return _of_x(fit, function, ends)
 
     return _unless_failed(interval, fit, function)
 
@@ -125,7 +132,7 @@ def wald_interval(
         freedom = jnp.minimum(fit.rank, count) if simultaneous else 1
         critical = safe_sqrt(table.astype(fit.x.dtype)[freedom])
         if function is not None:
-            return _released_interval(fit, _linearised(fit), function, critical)
+            return _released_wald(fit, function, critical)
         half_width = critical * fit.standard_error
         paper = Interval(fit.z - half_width, fit.z + half_width)
         if simultaneous:
@@ -137,7 +144,7 @@ def wald_interval(
         if not constraints.row_count:
             return clipped
         couples = (jnp.sum(constraints.rows != 0, axis=1) > 1) & jnp.isfinite(constraints.limits)
-        general = _released_interval(fit, _linearised(fit), None, critical)
+        general = _released_wald(fit, None, critical)
         return Interval(
             *(jnp.where(jnp.any(couples), a, b) for a, b in zip(general, clipped, strict=True))
         )

@@ -21,8 +21,13 @@ def normal(level: Any) -> np.ndarray:
     return np.asarray(special.ndtri((1 + level) / 2))
 
 
-def student(level: Any, degrees_of_freedom: int) -> np.ndarray:
-    return np.asarray(special.stdtrit(degrees_of_freedom, (1 + level) / 2))
+def conditional_by_rank(level: float, q: int, degrees_of_freedom: int, count: int) -> np.ndarray:
+    """r F(r, ν) for each rank r, at Bonferroni's level for `count` simultaneous intervals."""
+    rank, miss = np.arange(1, q + 1), (1 - level) / count
+    # This inverts the upper tail, since 1 - miss would lose the digits of a small one.
+    share = special.betaincinv(degrees_of_freedom / 2, rank / 2, miss)
+    rest = special.betainccinv(rank / 2, degrees_of_freedom / 2, miss)
+    return np.append(0, degrees_of_freedom * rest / share)
 
 
 def chi_squared_by_rank(level: float, q: int) -> np.ndarray:

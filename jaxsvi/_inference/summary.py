@@ -17,6 +17,16 @@ if TYPE_CHECKING:
     from jaxsvi._inference.fit import Fit
 
 _SHOWN_REPLICATES = 3
+_GUARANTEES = {
+    "robust": (
+        'Coverage is simulated; method="uniform" is proved for large n. '
+        "Both over-cover near coupled kinks."
+    ),
+    "uniform": (
+        "Coverage is proved for large n, under Assumption 2. "
+        "It is above the level near coupled kinks."
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -59,6 +69,8 @@ def assemble(
     fit: "Fit", level: float, method: str, tables: list[Table], notes: list[str]
 ) -> Summary:
     title = f"{100 * level:g}% {method} intervals from n = {fit.n} scenarios"
+    if method in _GUARANTEES and np.any(np.asarray(fit.status) == 0):
+        notes = [*notes, _GUARANTEES[method]]
     if not fit.status.ndim:
         return Summary(title, tables, notes)
     shown = min(_SHOWN_REPLICATES, fit.status.size)
@@ -126,7 +138,7 @@ def _theory_notes(fit: "Fit", verdict: np.ndarray, near: np.ndarray, method: str
     if not ok:
         return []
     consequence = (
-        "the intervals allow for it" if method == "robust" else "Wald intervals may be too narrow"
+        "Wald intervals may be too narrow" if method == "wald" else "the intervals allow for it"
     )
     return [
         f"The covariance has full rank, {q}."

@@ -80,22 +80,32 @@ def _linear_floor(constraints: Constraints, bounds: tuple[Array, Array], gradien
     return jnp.max(jnp.append(by_rows, jnp.where(jnp.any(endless), -jnp.inf, jnp.sum(terms))))
 
 
+def linear_range(
+    constraints: Constraints, function: Program | None, x: Array
+) -> tuple[Array, Array]:
+    """Bounds on each linearised target, beyond which `clip_to_range` cuts its interval off."""
+    bounds = implied_bounds(constraints)
+    if function is None:
+        return bounds
+    value, gradient = linear_targets(function, x)
+    floors = jax.vmap(lambda row: _linear_floor(constraints, bounds, row))
+    shift = value - dot(gradient, x)
+    floor, ceiling = shift + floors(gradient), shift - floors(-gradient)
+    if function.is_affine_in([True]):
+        return floor, ceiling
+    # Only a target's own constraint limits a curved one.
+    has_own = jnp.any(jax.vmap(lambda row: own_constraints(constraints, row))(gradient), axis=1)
+    return jnp.where(has_own, floor, -jnp.inf), jnp.where(has_own, ceiling, jnp.inf)
+
+
 def clip_to_range(
     constraints: Constraints, function: Program | None, x: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Cut off the part of each interval that no point of the set could reach."""
-    bounds = implied_bounds(constraints)
-    value, gradient = linear_targets(function, x)
-    floor, ceiling = bounds
-    if function is not None:
-        floors = jax.vmap(lambda row: _linear_floor(constraints, bounds, row))
-        shift = value - dot(gradient, x)
-        floor, ceiling = shift + floors(gradient), shift - floors(-gradient)
+    value = linear_targets(function, x).value
+    floor, ceiling = linear_range(constraints, function, x)
     ends = floor, ceiling
     if function is not None and not function.is_affine_in([True]):
-        # Only a target's own constraint limits a curved one, and at the value that it has there.
-        has_own = jnp.any(jax.vmap(lambda row: own_constraints(constraints, row))(gradient), axis=1)
-        floor, ceiling = jnp.where(has_own, floor, -jnp.inf), jnp.where(has_own, ceiling, jnp.inf)
         ends = (
             _value_on(function, x, floor, low < floor),
             _value_on(function, x, ceiling, high > ceiling),

@@ -55,6 +55,11 @@ def nonzero_or_one(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
+def unless_cancelled(total: Array, terms: Array) -> Array:
+    """A sum, or zero if it is only the rounding of terms of this size."""
+    return jnp.where(jnp.abs(total) <= tolerance(total) * jnp.abs(terms), 0, total)
+
+
 def principal_block(matrix: Array, mask: Array) -> Array:
     """The masked rows and columns of a matrix, and the identity elsewhere."""
     return jnp.where(mask[:, None] & mask[None, :], matrix, identity(matrix))

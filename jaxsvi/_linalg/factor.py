@@ -20,10 +20,13 @@ T = TypeVar("T")
 _UNSPLIT_WORK = 64_000
 
 
-def in_small_groups(function: Callable[..., T], *arrays: Array) -> T:
-    """`function(*arrays)` for a square matrix and perhaps a right side. It has no derivative."""
+def in_small_groups(function: Callable[..., T], *arrays: Array, cost: int = 1) -> T:
+    """`function(*arrays)` for a matrix and perhaps a right side. It has no derivative.
+
+    `cost` is its work as a multiple of a solve's.
+    """
     size = arrays[0].shape[0]
-    work = size * max(array.size for array in arrays)
+    work = cost * size * max(array.size for array in arrays)
     group = max(1, _UNSPLIT_WORK // work) if jax.default_backend() == "cpu" else 2**31
     return with_lanes(lambda *lanes: map_in_chunks(lambda a: function(*a), lanes, group))(*arrays)
 
@@ -86,7 +89,7 @@ def _cholesky_and_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 @jax.custom_jvp
 def eigh(symmetric: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors. Those of a repeated eigenvalue do not turn into each other."""
-    return in_small_groups(lambda matrix: tuple(jnp.linalg.eigh(matrix)), symmetric)
+    return in_small_groups(lambda matrix: tuple(jnp.linalg.eigh(matrix)), symmetric, cost=10)
 
 
 @eigh.defjvp

@@ -1,6 +1,7 @@
 """What every set offers, with implementations that work for any polyhedron."""
 
 import abc
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -93,6 +94,19 @@ class Set(abc.ABC):
     @abc.abstractmethod
     def _row_counts(self) -> tuple[int, int]:
         """How many inequality and equality rows there are."""
+
+    def _cell_count(self) -> int:
+        """The ways to choose the active inequalities, at most over a batch; 1 if not yet known."""
+        if is_traced(self):
+            return 1
+        lower, upper, _, b, _, _, always_tight = jax.device_get(self._describe())
+        sides = np.where(lower < upper, 1 + np.isfinite(lower) + np.isfinite(upper), 1)
+        rows = np.where(np.isfinite(b) & (always_tight < 0.5), 2, 1)
+        return math.prod(
+            count
+            for ways in (sides, rows)
+            for count in ways.max(axis=tuple(range(ways.ndim - 1))).tolist()
+        )
 
     def _locate(self, z: Array, hasty: bool = False) -> Face:
         """The projection, NaN on failure, with its multipliers and basis. No derivative."""

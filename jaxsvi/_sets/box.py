@@ -87,6 +87,9 @@ class Orthant(Box):
     def __init__(self, q: int) -> None:
         super().__init__(0, np.inf, dim=require_count("q", q))
 
+    def _cell_count(self) -> int:
+        return int(2**self.dim)
+
 
 class Reals(Box):
     """All of R^q: no constraints."""

@@ -1,5 +1,6 @@
 """Cartesian products of sets."""
 
+import math
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
@@ -35,6 +36,9 @@ class Product(Set):
     def _row_counts(self) -> tuple[int, int]:
         inequalities, equalities = zip(*(S._row_counts() for S in self.sets), strict=True)
         return sum(inequalities), sum(equalities)
+
+    def _cell_count(self) -> int:
+        return math.prod(S._cell_count() for S in self.sets)
 
     def _describe(self) -> Description:
         ends = list(accumulate(S.dim for S in self.sets))

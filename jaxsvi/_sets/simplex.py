@@ -37,6 +37,9 @@ class Simplex(Set):
     def _row_counts(self) -> tuple[int, int]:
         return 0, 1
 
+    def _cell_count(self) -> int:
+        return int(2**self._q)
+
     def _describe(self) -> Description:
         orthant = bounds_only(np.zeros(self._q), np.full(self._q, np.inf))
         return orthant._replace(A_eq=np.ones((1, self._q)), b_eq=jnp.reshape(self.total, 1))

@@ -92,7 +92,7 @@ class Solution:
         return (
             _for_each(*arguments)
             if self.status.ndim
-            else call_quickly(_for_each, (0, 1), *arguments)
+            else call_quickly(_for_each, (0, 1), *arguments, reads_data=False)
         )
 
 

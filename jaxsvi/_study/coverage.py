@@ -16,6 +16,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 
 from jaxsvi._compilation import hasty_first, in_a_trace, with_wide_vectors
+from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._inference.replicates import replicate_bytes
 from jaxsvi._inference.request import read_request, require_problem
@@ -26,7 +27,7 @@ from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
-from jaxsvi._study.study import Study
+from jaxsvi._study.study import ROBUST_VERSION, Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
 from jaxsvi._trees import as_point
@@ -70,8 +71,8 @@ def coverage_study(
         replicates: How many to draw.
         truth: z0, which is x0 - E[F(x0, ξ)].
         levels: The confidence levels.
-        methods: Any of "ellipsoid", "score", and "wald_z", "wald_x", "robust_z" or "robust_x",
-            each of these four with or without "_simultaneous".
+        methods: Any of "ellipsoid", "score", and the intervals "wald", "robust" or "uniform"
+            followed by "_z" or "_x", and then perhaps by "_simultaneous".
         robust: Whether to add the robust intervals, and Wald's for x to compare them with.
         start, solver, covariance: As in `fit`.
         chunk_size: How many replicates a device takes at once.
@@ -89,6 +90,8 @@ def coverage_study(
     chunk = min(chunk, 2 ** (replicates - 1).bit_length())
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
     plan = Plan(_read_levels(levels), _read_methods(methods, robust), read_solver(solver), chunk)
+    if any(name.startswith("uniform") for name in plan.methods):
+        require_few_cells(experiment.request.S)
 
     def run(first: int, stop: int) -> dict[str, np.ndarray]:
         inputs = (experiment, np.int32(first), np.int32(stop), plan)
@@ -202,6 +205,8 @@ def _settings(experiment: Experiment, plan: Plan, n: int, replicates: int) -> st
         "solver": solver and [type(solver).__name__, solver.max_steps, solver.tolerance],
         "covariance": type(request.estimator).__name__,
     }
+    if any(name.startswith("robust") for name in plan.methods):
+        settings["robust"] = ROBUST_VERSION
     return json.dumps(settings)
 
 
@@ -209,6 +214,12 @@ def _resume(path: Path, fresh: Study) -> Study:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {path.parent}")
     study = Study.load(path) if path.exists() else fresh
+    if study._has_earlier_robust_intervals:
+        raise ValueError(
+            f"The checkpoint {path} has tallies of an earlier release's robust intervals, which "
+            "could miss their level, and they cannot be mixed with today's. It is left as it is, "
+            "and `Study.load` opens it. Use another path to start again."
+        )
     theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
     different = [name for name in ours if ours[name] != theirs.get(name)]
     slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5

@@ -14,6 +14,8 @@ from jaxsvi._tables import Table, require_pandas
 from jaxsvi._trees import record, static
 
 FORMAT_VERSION = 1
+# Raise this when the robust intervals change, so that no checkpoint mixes two kinds of them.
+ROBUST_VERSION = 2
 
 
 @record
@@ -32,6 +34,11 @@ class Study:
     _sums: dict[str, np.ndarray]
     _settings: str = static()  # What a checkpoint must match, as JSON.
     _probe: np.ndarray  # The results of the first replicates, which it must match too.
+
+    @property
+    def _has_earlier_robust_intervals(self) -> bool:
+        has_robust = any(name.startswith("robust") for name in self.methods)
+        return has_robust and json.loads(self._settings).get("robust", 1) < ROBUST_VERSION
 
     def _part(self, kind: str) -> dict[str, np.ndarray]:
         names = (name for name in self.methods if f"{kind}.{name}" in self._sums)
@@ -99,10 +106,12 @@ class Study:
     def _notes(self) -> tuple[str, str]:
         failures = ", ".join(f"{status.name} {count}" for status, count in self.failures.items())
         unbounded = max((int(count.max()) for count in self.unbounded.values()), default=0)
+        earlier = " Its robust intervals are an earlier release's."
         return (
             f"Coverage in {self.replicates:,} replicates of n = {self.n}",
             f"Individual intervals show their worst coordinate. Failures: {failures or 'none'}."
-            + (f" Widths leave out up to {unbounded} infinite intervals." if unbounded else ""),
+            + (f" Widths leave out up to {unbounded} infinite intervals." if unbounded else "")
+            + (earlier if self._has_earlier_robust_intervals else ""),
         )
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
 """Draw, fit and judge replicates on the devices, and bring back only sums."""
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +14,7 @@ from jaxsvi._inference import quantiles
 from jaxsvi._inference.ellipsoid import Interval, build_ellipsoid
 from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit
-from jaxsvi._inference.intervals import calibrate
-from jaxsvi._inference.one_fit import robust_for_z_and_x, wald_interval
+from jaxsvi._inference.one_fit import interval_by_cells, wald_interval
 from jaxsvi._inference.request import Request
 from jaxsvi._inference.score import score_at
 from jaxsvi._linalg.dense import dot, tolerance
@@ -26,9 +26,10 @@ from jaxsvi._status import Status
 from jaxsvi._study.devices import AXIS, mesh
 
 REGIONS = ("ellipsoid", "score")
+BY_CELLS = ("robust", "uniform")
 INTERVALS = tuple(
     f"{method}_{target}{suffix}"
-    for method in ("wald", "robust")
+    for method in ("wald", *BY_CELLS)
     for target in "zx"
     for suffix in ("", "_simultaneous")
 )
@@ -78,6 +79,22 @@ def _ellipsoids(fit: Fit, z0: Array, tables: np.ndarray) -> tuple[Array, Array, 
     return by_rank(len(z0), fit.rank, regular, any_rank)
 
 
+def _by_cells(fit: Fit, levels: tuple[float, ...], names: list[str]) -> dict[str, Interval]:
+    """Individual or simultaneous intervals of one method and target, in one compilation."""
+    q, (method, target, *_) = fit.S.dim, names[0].split("_")
+    tables = [
+        quantiles.conditional_by_rank(level, q, fit.degrees_of_freedom, count)
+        for count in (q if name.endswith("simultaneous") else 1 for name in names)
+        for level in levels
+    ]
+    interval = partial(
+        interval_by_cells, fit, None, for_z=target == "z", uniform=method == "uniform"
+    )
+    ends = jax.vmap(interval)(np.stack(tables))
+    parts = zip(names, *(jnp.split(end, len(names)) for end in ends), strict=True)
+    return {name: Interval(low, high) for name, low, high in parts}
+
+
 def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
     """The intervals that need more than the standard errors, each with a leading axis of levels."""
     found = {}
@@ -85,15 +102,10 @@ def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
         if name in ("wald_x", "wald_x_simultaneous"):
             wald = partial(wald_interval, fit, None, for_z=False, simultaneous=name != "wald_x")
             found[name] = jax.vmap(wald)(tables)
-    wanted = {name[len("robust_x") :] for name in plan.methods if name.startswith("robust")}
-    suffixes = sorted(wanted)
-    counts = [fit.S.dim if suffix else 1 for suffix in suffixes]
-    rules = [calibrate(level, c, fit.degrees_of_freedom) for c in counts for level in plan.levels]
-    if rules:
-        stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts), fit.x.dtype), *rules)
-        for target, ends in lax.map(partial(robust_for_z_and_x, fit), stacked).items():
-            parts = zip(suffixes, *(jnp.split(end, len(suffixes)) for end in ends), strict=True)
-            found |= {f"robust_{target}{suffix}": Interval(a, b) for suffix, a, b in parts}
+    for method, target in itertools.product(BY_CELLS, "zx"):
+        names = [name for name in plan.methods if name.startswith(f"{method}_{target}")]
+        if names:
+            found |= _by_cells(fit, plan.levels, names)
     return found
 
 

@@ -1,0 +1,96 @@
+"""The default intervals, beside a bootstrap and beside those of an earlier release."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import nnls
+from sklearn.datasets import load_diabetes
+
+import jaxsvi as svi
+from bench import harness
+
+RELEASE, ROUNDS = "b8406c7", 5
+
+
+def squares(x, scenario):
+    return scenario[0] * (scenario[0] @ x - scenario[1])
+
+
+def diabetes():
+    X, y = load_diabetes(return_X_y=True)
+    return X / X.std(axis=0), y - y.mean()
+
+
+def large_fit():
+    """Of 200 coefficients, 20 are estimated just beyond their bound."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(2000, 200))
+    noise = np.linalg.lstsq(design, residual := rng.normal(size=2000))[0]
+    response = design @ (np.where(np.arange(200) < 20, -0.005, 1) - noise) + residual
+    return svi.fit(svi.Problem(squares, svi.Orthant(200)), (design, response))
+
+
+def against_the_bootstrap():
+    (X, y), rng = diabetes(), np.random.default_rng(0)
+    fit = svi.fit(svi.Problem(squares, svi.Orthant(10)), (X, y))
+    np.testing.assert_allclose(fit.x, nnls(X, y)[0], atol=1e-9)
+
+    def bootstrap():
+        draws = [nnls(X[rows], y[rows])[0] for rows in rng.integers(len(y), size=(1000, len(y)))]
+        return np.quantile(draws, [0.025, 0.975], axis=0)
+
+    contenders = {
+        "robust": fit.confidence_interval,
+        "uniform, over 1,024 cells": lambda: fit.confidence_interval(method="uniform"),
+        "1,000 bootstrap draws of nnls": bootstrap,
+    }
+    harness.race("Intervals for x on the diabetes data", contenders, 1, unchecked=contenders)
+
+
+def print_times():
+    """For each case, the seconds of a first call and of a replicate after that."""
+    harness.start()
+    e2 = svi.examples.ten_dimensional(2)
+    fits = {
+        "diabetes": svi.fit(svi.Problem(squares, svi.Orthant(10)), diabetes()),
+        "e2, 1,000 replicates": svi.fit_batch(e2.problem, harness.draw(e2, 50, 1000)),
+        "q = 200, 20 near kinks": large_fit(),
+    }
+    times = {}
+    for name, fit in fits.items():
+        first, *later = (harness.timed(fit.confidence_interval)[0] for _ in range(6))
+        times[name] = first, min(later) / fit.status.size
+    print(json.dumps(times))
+
+
+def times_of(folder):
+    """Those of the package in this folder, from a new process."""
+    code = f"import sys; sys.path.insert(0, {str(folder)!r}); import bench.interval_speed as b"
+    return json.loads(harness.in_new_process("-c", f"{code}; b.print_times()")[0])
+
+
+def against_the_release():
+    """Each runs in its own processes, which take turns."""
+    here = Path(__file__).parent.parent
+    archive = subprocess.run(["git", "archive", RELEASE, "jaxsvi"], cwd=here, capture_output=True)
+    if archive.returncode:
+        print(f"\nNo comparison with {RELEASE}: this copy has no such commit.", file=sys.stderr)
+        return
+    with tempfile.TemporaryDirectory() as there:
+        subprocess.run(["tar", "-x", "-C", there], input=archive.stdout, check=True)
+        runs = [[times_of(folder) for folder in (here, there)] for _ in range(ROUNDS)]
+    print(f"\nDefault intervals for x: now, at {RELEASE}, and the ratio")
+    print(f"{'':28}{'µs each':>28}{'first call, s':>24}")
+    for name in runs[0][0]:
+        (first, each), (old_first, old_each) = np.min([[t[name] for t in run] for run in runs], 0)
+        print(
+            f"{name:28}{each * 1e6:10.0f}{old_each * 1e6:10.0f}{each / old_each:8.2f}"
+            f"{first:8.1f}{old_first:8.1f}{first / old_first:8.2f}"
+        )
+
+
+SECTIONS = [against_the_bootstrap, against_the_release]

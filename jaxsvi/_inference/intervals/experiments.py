@@ -1,0 +1,193 @@
+"""Make each target's Gaussian experiment from the problem linearised at a fit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsvi._inference.intervals.cells import ADRIFT, AT_LOWER, AT_UPPER, BASIC, Experiment, Rows
+from jaxsvi._inference.kinks import Linearised
+from jaxsvi._linalg.dense import (
+    diagonal,
+    dot,
+    epsilon,
+    nonzero_or_one,
+    row_norms,
+    tolerance,
+    unless_cancelled,
+)
+from jaxsvi._linalg.factor import in_small_groups
+
+
+class Aim(NamedTuple):
+    """A target: the change in primal @ v, plus dual_v @ v + dual_w @ w. See `_affine/system.py`."""
+
+    primal: Float[Array, " size"]
+    dual_v: Float[Array, " size"]
+    dual_w: Float[Array, " size"]
+    own: Bool[Array, " size"]  # The constraints that limit it alone.
+
+
+class Focus(NamedTuple):
+    """What a target adds to the experiment that all targets share."""
+
+    rows: Rows
+    lower: Float[Array, " k"]
+    upper: Float[Array, " k"]
+
+    def within(self, shared: Experiment) -> Experiment:
+        rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), shared.rows, self.rows)
+        return shared._replace(rows=rows, lower=self.lower, upper=self.upper)
+
+
+class Choice(NamedTuple):
+    """The constraints to keep. Those that are not in play keep their state, and set no limit."""
+
+    chosen: Int[Array, " k"]
+    in_play: Bool[Array, " k"]
+
+
+def shared_experiment(model: Linearised) -> Experiment:
+    """The experiment without a target, as computed."""
+    (_, values, held, basic), (lower, upper, *_) = model.tableau, model.route
+    states = jnp.select([basic, held <= lower, held >= upper], [BASIC, AT_LOWER, AT_UPPER], ADRIFT)
+    matrix = model.tableau.matrix[:, : model.size]
+    rows = Rows(matrix, model.noise, values, row_norms(model.noise))
+    zero = jnp.zeros_like(held)
+    return Experiment(rows, states.astype(jnp.int32), held, lower, upper, zero, zero[0])
+
+
+def without_rounding(model: Linearised) -> Experiment:
+    """The same, with exact zeros where only rounding is left. It has no derivative."""
+    model = lax.stop_gradient(model)
+    shared = shared_experiment(model)
+    matrix, noise, values, spread = shared.rows
+    size, basic = jnp.abs(matrix), model.tableau.basic
+    terms = jnp.minimum(jnp.max(size, axis=1)[:, None], jnp.max(size, axis=0)[None])
+    matrix = unless_cancelled(matrix, jnp.maximum(terms, 1))
+    response = model.tableau._replace(matrix=matrix).response(noise.shape[1])
+    noise_terms = dot(jnp.abs(response), model.spread_of_f)
+    # A rank deficit hides all noise below the root of the covariance's rounding.
+    is_singular = jnp.any(jnp.all(noise == 0, axis=0))
+    resolution = jnp.where(is_singular, 16 * epsilon(noise) ** 0.5, jnp.zeros_like(values[0]))
+    is_noisy = (noise_terms > 0) & (spread > (tolerance(noise) + resolution) * noise_terms)
+    noise, spread = jnp.where(is_noisy[:, None], noise, 0), jnp.where(is_noisy, spread, 0)
+
+    sizes = jnp.where(basic, jnp.abs(values), jnp.abs(shared.held))
+    sizes += jnp.where(basic | ~model.route.is_row, spread, 0)
+    coupled = jnp.max(jnp.where(matrix != 0, sizes[None], 0), axis=1)
+    rounding = tolerance(values) * (jnp.abs(values) + coupled)
+    values = jnp.clip(values, *shared.limits_in(shared.states))
+    rows = Rows(matrix, noise, values, jnp.where(is_noisy, spread, noise_terms))
+    return shared._replace(rows=rows, rounding=rounding, resolution=resolution)
+
+
+def _released(
+    shared: Experiment, is_row: Bool[Array, " size"], aim: Aim
+) -> tuple[Aim, Array, Array]:
+    """Drop the target's own constraints, and return its new bounds on v.
+
+    One that holds the estimate can stay: within it the tests are the same, and its bound is in the
+    interval anyway. Its multiplier then continues the target beyond the bound, by about as much as
+    dropping it would, so that a climb can tell which cells come nearer.
+    """
+    states, matrix = shared.states, shared.rows.matrix
+    basic = states == BASIC
+    holds = aim.own & jnp.where(is_row, basic, (states == AT_LOWER) | (states == AT_UPPER))
+    lower = jnp.where(aim.own & ~is_row & (states != AT_LOWER), -jnp.inf, shared.lower)
+    upper = jnp.where(aim.own & ~is_row & (states != AT_UPPER), jnp.inf, shared.upper)
+    upper = jnp.where(aim.own & is_row & ~basic, lower, upper)
+    effect = jnp.where(is_row, dot(jnp.where(basic, aim.primal, 0), matrix), aim.primal)
+    beyond = jnp.where(holds, -effect / nonzero_or_one(jnp.abs(diagonal(matrix))), 0)
+    beyond = lax.stop_gradient(beyond)
+    dual_v, dual_w = jnp.where(is_row, beyond, 0), jnp.where(is_row, 0, beyond)
+    return aim._replace(dual_v=aim.dual_v + dual_v, dual_w=aim.dual_w + dual_w), lower, upper
+
+
+def _target_rows(shared: Experiment, aim: Aim, tidy: bool) -> Rows:
+    (matrix, noise, values, terms), basic = shared.rows, (shared.states == BASIC)[None]
+    on_v = jnp.stack([aim.primal, aim.dual_v])
+    on_w = jnp.stack([jnp.zeros_like(aim.primal), aim.dual_w])
+    on_basic, on_held = jnp.where(basic, on_v, on_w), jnp.where(basic, on_w, on_v)
+    slopes = dot(on_basic, matrix) + on_held
+    return Rows(
+        unless_cancelled(slopes, dot(jnp.abs(on_basic), jnp.abs(matrix))) if tidy else slopes,
+        dot(on_basic, noise),
+        jnp.pad(dot(on_basic[1:], values), (1, 0)),
+        dot(jnp.abs(on_basic), terms),
+    )
+
+
+def for_targets(
+    shared: Experiment, is_row: Bool[Array, " size"], aims: Aim, choice: Choice | None, tidy: bool
+) -> tuple[Experiment, Focus]:
+    """What the targets' experiments share, and each one's own part along a leading axis.
+
+    With `tidy`, slopes that cancel become exactly zero, which would spoil a derivative.
+    """
+
+    def focus_on(aim: Aim) -> Focus:
+        aim, lower, upper = _released(shared, is_row, aim)
+        return Focus(_target_rows(shared, aim, tidy), lower, upper)
+
+    focus = jax.vmap(focus_on)(aims)
+    return (shared, focus) if choice is None else _restricted(shared, focus, choice)
+
+
+def distances(shared: Experiment, reach: Float[Array, ""]) -> Float[Array, " size"]:
+    """Each quantity's distance from its limits, in errors that allow for the kinks within reach.
+
+    A quantity with little noise here, as at a vertex, may have much more in the next cell.
+    """
+    matrix, noise, values, terms = shared.rows
+    spread = row_norms(noise) + shared.resolution * terms
+    floor, ceiling = shared.limits_in(shared.states)
+    gap = jnp.maximum(jnp.minimum(values - floor, ceiling - values) - shared.rounding, 0)
+    curvature = jnp.maximum(jnp.abs(diagonal(matrix)), tolerance(matrix))
+    entering = jnp.where(gap <= reach * spread, spread / curvature, 0)
+    spread = jnp.sqrt(spread**2 + dot(matrix**2, entering**2))
+    return jnp.where(spread > 0, gap / spread, jnp.inf)
+
+
+def _restricted(shared: Experiment, focus: Focus, choice: Choice) -> tuple[Experiment, Focus]:
+    chosen, in_play = choice
+    shared = jax.tree.map(lambda a: a[chosen] if a.ndim else a, shared)
+    basic, held = shared.states == BASIC, shared.held
+    lower = jnp.where(in_play, shared.lower, jnp.where(basic, -jnp.inf, held))
+    upper = jnp.where(in_play, shared.upper, jnp.where(basic, jnp.inf, held))
+    shared = shared._replace(
+        rows=shared.rows._replace(matrix=shared.rows.matrix[:, chosen]),
+        states=jnp.where(in_play | basic, shared.states, AT_LOWER),
+        lower=lower,
+        upper=upper,
+    )
+    return shared, Focus(
+        focus.rows._replace(matrix=focus.rows.matrix[..., chosen]),
+        jnp.where(in_play[None], focus.lower[:, chosen], lower[None]),
+        jnp.where(in_play[None], focus.upper[:, chosen], upper[None]),
+    )
+
+
+def with_fewer_normals(shared: Experiment, focus: Focus) -> tuple[Experiment, Focus]:
+    """Rotate the noise so that k + 2 normals drive each experiment. It has no derivative."""
+    k, d = shared.rows.noise.shape
+    if d <= k + 2:
+        return shared, focus
+    basis = in_small_groups(lambda rows: jnp.linalg.qr(rows)[0], shared.rows.noise.T)
+
+    def rotated(parts: Array) -> Array:
+        along = dot(parts, basis)
+        first, second = parts - dot(along, basis.T)
+        length = row_norms(first)
+        unit = first / nonzero_or_one(length)
+        common = dot(second, unit)
+        rest = [[length, jnp.zeros_like(length)], [common, row_norms(second - common * unit)]]
+        return jnp.hstack([along, jnp.array(rest)])
+
+    noise = jnp.pad(dot(shared.rows.noise, basis), ((0, 0), (0, 2)))
+    return (
+        shared._replace(rows=shared.rows._replace(noise=noise)),
+        focus._replace(rows=focus.rows._replace(noise=jax.vmap(rotated)(focus.rows.noise))),
+    )
