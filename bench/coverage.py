@@ -39,13 +39,15 @@ def run(setting, methods, seed):
 
 
 def table(group):
-    row("setting", "score", "Wald z", "robust z", "robust x", "width of z", "failed")
+    row("setting", "score", "Wald z", "robust z", "robust x", "width of z", "of x", "failed")
     ratios = []
     for seed, setting in enumerate(group()):
         study = run(setting, METHODS, seed)
         worst = [study.coverage[name].reshape(2, -1).min(axis=1) for name in METHODS]
         ratios.append(study.width["robust_z"].mean(axis=1) / study.width["wald_z"].mean(axis=1))
-        row(setting.name, *map(pair, worst), pair(ratios[-1], 2), sum(study.failures.values()))
+        widths = pair(ratios[-1], 2), pair(study.width["robust_x"].mean(axis=1), 4)
+        failed = sum(study.failures.values()) + max(a.max() for a in study.unbounded.values())
+        row(setting.name, *map(pair, worst), *widths, failed)
     print(f"Mean width against Wald's: {pair(np.mean(ratios, axis=0))}\n")
 
 

@@ -140,7 +140,6 @@ def hard():
 
 
 def random():
-    """No constant of the robust method was tuned on these."""
     settings = []
     for seed in range(6):
         rng = np.random.default_rng([2026, seed])

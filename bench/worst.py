@@ -14,7 +14,7 @@ import numpy as np
 from bench import gaussian, harness
 
 DRAWS, FRESH_ROUNDS = 400, 25
-# Method, q, and the number of settings for each kind of set and each target.
+# Method, q, and the settings for each kind of set, which its three targets share.
 PLANS = {
     "robust-4": ("robust", 4, 3000),
     "robust-6": ("robust", 6, 1000),
@@ -67,10 +67,11 @@ def main():
     print("| Plan | Set | Target | Worst setting | Its own draws | New draws |")
     for plan in arguments.plans:
         method, q, count = PLANS[plan]
+        share = -(-count // len(gaussian.TARGETS))
         for kind in arguments.kinds:
             for index, target in enumerate(gaussian.TARGETS):
                 rng = np.random.default_rng([arguments.seed, q, gaussian.KINDS.index(kind), index])
-                numbers, own, fresh = search(rng, method, q, count, kind, target, judge)
+                numbers, own, fresh = search(rng, method, q, share, kind, target, judge)
                 cells = (plan, kind, target, gaussian.describe(numbers), f"{own:.3f} | {fresh:.3f}")
                 print(f"| {' | '.join(cells)} |", flush=True)
                 if arguments.save:

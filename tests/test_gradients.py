@@ -1,9 +1,12 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsvi as svi
+from bench import gaussian
 from tests.helpers import central_difference, close, location, regression_data, squares
 
 X, y = regression_data()
@@ -60,6 +63,52 @@ def test_regions_and_intervals():
         return jnp.concatenate(parts) @ np.cos(np.arange(15)) + region.statistic(np.zeros(3))
 
     check_gradient(outputs, {"lower": np.array([0, -0.4, 0.0]), "data": (X, y)})
+
+
+@pytest.mark.parametrize(("name", "method"), [("simplex", "uniform"), ("polyhedron", "robust")])
+def test_intervals_near_kinks_of_rows(name, method):
+    build, numbers = SETS[name]
+
+    def outputs(p):
+        fit = svi.fit(svi.Problem(squares, build(p["set"])), p["data"])
+        of = "z" if name == "simplex" else lambda x: jnp.array([x[0] - x[1], x[0], x[2] ** 3])
+        return jnp.concatenate(fit.confidence_interval(of=of, method=method)) @ np.cos(np.arange(6))
+
+    check_gradient(outputs, {"set": numbers, "data": (X, 0.5 * y)})
+
+
+def test_each_kind_of_end_has_its_derivative():
+    """Ends lie on faces of every rank, at vertices, and where a constraint lets go."""
+    rng = np.random.default_rng(0)
+    setting = gaussian.build("degenerate", gaussian.random_numbers(rng, 3) | {"switches": [1, 0]})
+    fits = setting.fits(rng.normal(size=(200, 3)))
+
+    @jax.jit
+    def ends(moments):
+        J, root = moments
+        covariance = jnp.broadcast_to(root @ root.T, fits.covariance.shape)
+        moved = dataclasses.replace(fits, jacobian=J, covariance=covariance)
+        return jnp.stack(moved.confidence_interval(method="uniform"))
+
+    point = (fits.jacobian, 2**0.5 * setting.L)
+    direction = like(point, 1)
+    expected = central_difference(ends, point, direction, 1e-6)
+    close(jax.jvp(ends, (point,), (direction,))[1], expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_intervals_of_a_large_problem_to_second_order():
+    data = regression_data(n=200, beta=np.where(np.arange(50) < 6, 0.02, 1))
+
+    def high(scale):
+        fit = svi.fit(
+            svi.Problem(squares, svi.Orthant(50)), (data[0], data[1] + scale * data[0][:, 0] ** 2)
+        )
+        return fit.confidence_interval().high[:8].sum()
+
+    slope = jax.jit(jax.grad(high))
+    close(slope(0.1), central_difference(high, 0.1, 1.0), 1e-6)
+    close(jax.grad(slope)(0.1), central_difference(slope, 0.1, 1.0), 1e-5)
 
 
 @pytest.mark.parametrize("columns", [[0, 1, 2], [0, 1, 1]], ids=["identity", "singular"])

@@ -155,7 +155,15 @@ def test_summary():
     summary = svi.fit(
         svi.Problem(location, svi.Simplex(3, 20)), NOISE + np.array([20.2, 0, -30]), names=names
     ).summary()
-    for phrase in ("<b>a</b>", "lower", "A_eq[0]", "full rank", "Assumption 2 holds", "kink: 1"):
+    for phrase in (
+        "<b>a</b>",
+        "lower",
+        "A_eq[0]",
+        "full rank",
+        "Assumption 2 holds",
+        "kink: 1",
+        "proved",
+    ):
         assert phrase in str(summary)
     assert "&lt;b&gt;a" in summary._repr_html_()
     assert "<b>a" not in summary._repr_html_()

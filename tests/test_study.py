@@ -1,9 +1,11 @@
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -36,6 +38,7 @@ def start_process(*arguments):
 
 def test_tallies_match_fitting_each_replicate():
     methods = ("ellipsoid", "score", "wald_z", "wald_z_simultaneous", "wald_x", "robust_z")
+    methods += ("robust_z_simultaneous", "uniform_x")
     study = run(replicates=101, levels=[0.8, 0.9], methods=methods, chunk_size=None)
     draw = jax.vmap(lambda i: EXAMPLE.sampler(jax.random.fold_in(jax.random.key(3), i), 10))
     samples = draw(np.arange(101))
@@ -164,6 +167,34 @@ def test_format_version_1_opens():
     assert "40 replicates" in str(saved)
 
 
+def released_checkpoint(name, folder):
+    """One that b8406c7 wrote for `run(replicates=2000)`."""
+    return Path(shutil.copy(ROOT / f"tests/data/checkpoint_v1_{name}.npz", folder))
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    path = released_checkpoint("half", tmp_path)
+    assert 0 < svi.Study.load(path).replicates < 2000
+    assert_same(run(replicates=2000, checkpoint=path), run(replicates=2000))
+
+
+def test_earlier_robust_tallies_are_never_mixed_with_new_ones(tmp_path):
+    settings = {"replicates": 2000, "methods": ("wald_z", "robust_x")}
+    half, done = (released_checkpoint(f"robust_{part}", tmp_path) for part in ("half", "done"))
+    before = half.read_bytes(), done.read_bytes()
+    with pytest.raises(ValueError, match="earlier release's robust intervals"):
+        run(checkpoint=half, **settings)
+    with pytest.warns(UserWarning, match="earlier release's robust intervals"):
+        assert_same(run(checkpoint=done, **settings), svi.Study.load(done))
+    with pytest.raises(ValueError, match=r"different settings: .*sampler"):
+        run(checkpoint=done, sampler=EXAMPLE.with_solution([0, 0.1]).sampler, **settings)
+    assert (half.read_bytes(), done.read_bytes()) == before
+    assert "earlier release" in str(svi.Study.load(half))
+    fresh = run(checkpoint=tmp_path / "new.npz", **settings)
+    assert_same(run(checkpoint=tmp_path / "new.npz", **settings), fresh)
+    assert "earlier release" not in str(fresh)
+
+
 def test_unreadable_files_are_explained(tmp_path):
     (tmp_path / "cut").write_bytes((ROOT / "tests/data/study_v1.npz").read_bytes()[:999])
     np.savez(tmp_path / "newer.npz", header='{"format_version": 2}')
@@ -184,6 +215,14 @@ def test_mistakes_are_refused_at_once():
         run(levels=[95])
     with pytest.raises(ValueError, match="`truth`"):
         run(truth=[0])
+    with pytest.raises(ValueError, match="tests every cell"):
+        problem = svi.Problem(lambda x, y: x - y, svi.Orthant(17))
+        run(
+            problem=problem,
+            sampler=lambda key, n: jax.random.normal(key, (n, 17)),
+            truth=[0] * 17,
+            methods="uniform_x",
+        )
 
 
 def test_figures_of_a_study(study):

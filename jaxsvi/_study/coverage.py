@@ -1,8 +1,6 @@
 """Run a coverage study in rounds, with a progress bar and checkpoints."""
 
 import dataclasses
-import hashlib
-import json
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -13,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 
 from jaxsvi._compilation import hasty_first, in_a_trace, with_wide_vectors
 from jaxsvi._inference.intervals.every_cell import require_few_cells
@@ -27,7 +24,8 @@ from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
-from jaxsvi._study.study import ROBUST_VERSION, Study
+from jaxsvi._study.checkpoint import probe_of, resume, settings_of
+from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
 from jaxsvi._trees import as_point
@@ -105,14 +103,14 @@ def coverage_study(
         }
 
     probed = run(0, min(_PROBED_REPLICATES, replicates))
-    probe = np.concatenate([a.ravel()[:64] for _, a in sorted(probed.items())])
+    probe = probe_of(probed)
     nothing = {name: np.zeros_like(a) for name, a in probed.items()}
-    settings = _settings(experiment, plan, n, replicates)
+    settings = settings_of(experiment, plan, n, replicates)
     study = Study(
         n, 0, plan.levels, plan.methods, np.asarray(experiment.z0), nothing, settings, probe
     )
     if checkpoint is not None:
-        study = _resume(Path(checkpoint), study)
+        study = resume(Path(checkpoint), study)
 
     chunks = min(_MOST_CHUNKS_IN_A_ROUND, 1 + _ROUND_BYTES // (size * chunk))
     saved_at, leads = time.monotonic(), jax.process_index() == 0
@@ -183,61 +181,3 @@ def _trace_sampler(sampler: Any, key: Array, n: int) -> tuple[Program, Any]:
     except (NotImplementedError, TypeError, ValueError):
         # A few uses, such as `jax.random.poisson`, accept only JAX's own kind of key.
         return trace_tree(owner, lambda key: sampler(key, n), key)
-
-
-def _settings(experiment: Experiment, plan: Plan, n: int, replicates: int) -> str:
-    """All that can be compared exactly. F and the sampler are compared by what they do."""
-
-    def digest(tree: Any) -> str:
-        arrays = (np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree))
-        return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
-
-    request, solver = experiment.request, plan.solver
-    settings = {
-        "key": np.asarray(jax.random.key_data(experiment.key)).tolist(),
-        "n": n,
-        "replicates": replicates,
-        "levels": plan.levels,
-        "methods": plan.methods,
-        "dtype": str(experiment.z0.dtype),
-        "set": digest(request.S._constraints(experiment.z0.dtype)),
-        "start": digest(request.start),
-        "solver": solver and [type(solver).__name__, solver.max_steps, solver.tolerance],
-        "covariance": type(request.estimator).__name__,
-    }
-    if any(name.startswith("robust") for name in plan.methods):
-        settings["robust"] = ROBUST_VERSION
-    return json.dumps(settings)
-
-
-def _resume(path: Path, fresh: Study) -> Study:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {path.parent}")
-    study = Study.load(path) if path.exists() else fresh
-    if study._has_earlier_robust_intervals:
-        raise ValueError(
-            f"The checkpoint {path} has tallies of an earlier release's robust intervals, which "
-            "could miss their level, and they cannot be mixed with today's. It is left as it is, "
-            "and `Study.load` opens it. Use another path to start again."
-        )
-    theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
-    different = [name for name in ours if ours[name] != theirs.get(name)]
-    slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5
-
-    def close(a: np.ndarray, b: np.ndarray) -> bool:
-        return a.shape == b.shape and np.allclose(a, b, rtol=slack, atol=slack**2, equal_nan=True)
-
-    if not close(study.truth, fresh.truth):
-        different.append("truth")
-    if not different and not close(study._probe, fresh._probe):
-        different.append("F, the sampler or the covariance")
-    if different:
-        raise ValueError(
-            f"The checkpoint {path} is from a study with different settings: "
-            f"{', '.join(different)}. Use another path, or delete it to start again."
-        )
-    if jax.process_count() > 1:
-        multihost_utils.assert_equal(
-            np.int32(study.replicates), "All processes must see `checkpoint`."
-        )
-    return study

@@ -90,7 +90,7 @@ def _by_cells(fit: Fit, levels: tuple[float, ...], names: list[str]) -> dict[str
     interval = partial(
         interval_by_cells, fit, None, for_z=target == "z", uniform=method == "uniform"
     )
-    ends = jax.vmap(interval)(np.stack(tables))
+    ends = jax.vmap(interval)(jnp.asarray(np.stack(tables), fit.x.dtype))
     parts = zip(names, *(jnp.split(end, len(names)) for end in ends), strict=True)
     return {name: Interval(low, high) for name, low, high in parts}
 

@@ -113,7 +113,7 @@ def across(states: States, wall: Int[Array, ""]) -> States:
 
 
 def _least_coupling(like: Array) -> float:
-    """A curvature that rounds to zero goes with couplings up to its root, and they mean as little."""
+    """A curvature that rounds to zero has couplings up to its root, which mean as little."""
     return float(tolerance(like) ** 0.5)
 
 
