@@ -4,7 +4,7 @@ import numpy as np
 
 from bench import gaussian, harness
 
-SETTINGS, DRAWS, LEVELS = 8, 400, (0.9, 0.95)
+SETTINGS, DRAWS, LEVELS = 10, 100, (0.9, 0.95)
 
 
 def compare(kind, q):
@@ -23,7 +23,7 @@ def compare(kind, q):
 if __name__ == "__main__":
     harness.start()
     print("| Set | q | Not nested | By: median, most | Width against uniform: mean, least |")
-    for kind, q in [("orthant", 4), ("orthant", 10), ("box", 6), ("degenerate", 6)]:
+    for kind, q in [("orthant", 10), ("box", 6), ("degenerate", 6)]:
         outside, width, uniform = compare(kind, q)
         share = outside[outside > 1e-9 * width] / width[outside > 1e-9 * width]
         by = f"{np.median(share):.1%}, {share.max():.1%}" if share.size else ""

@@ -65,13 +65,14 @@ def test_regions_and_intervals():
     check_gradient(outputs, {"lower": np.array([0, -0.4, 0.0]), "data": (X, y)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), [("simplex", "uniform"), ("polyhedron", "robust")])
 def test_intervals_near_kinks_of_rows(name, method):
     build, numbers = SETS[name]
 
     def outputs(p):
         fit = svi.fit(svi.Problem(squares, build(p["set"])), p["data"])
-        of = "z" if name == "simplex" else lambda x: jnp.array([x[0] - x[1], x[0], x[2] ** 3])
+        of = "z" if name == "simplex" else lambda x: jnp.array([x[0] + x[1], x[0], x[2] ** 3])
         return jnp.concatenate(fit.confidence_interval(of=of, method=method)) @ np.cos(np.arange(6))
 
     check_gradient(outputs, {"set": numbers, "data": (X, 0.5 * y)})

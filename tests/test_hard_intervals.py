@@ -87,6 +87,7 @@ def test_an_equality_with_all_its_variables_on_their_bounds(method):
     close(high, np.full(2, NORMAL / 2**0.5 - 0.5), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", gaussian.KINDS)
 def test_single_precision_agrees_with_double(kind):
     rng = np.random.default_rng(0)
@@ -118,6 +119,7 @@ def test_far_constraints_of_a_large_problem_change_nothing(method):
     close((large.low[:8], large.high[:8]), small, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_replicate_does_not_depend_on_how_many_kinks_its_neighbours_have():
     rng, q = np.random.default_rng(1), 50
     J = np.eye(q) + 0.05

@@ -97,7 +97,8 @@ class Set(abc.ABC):
 
     def _cell_count(self) -> int:
         """The ways to choose the active inequalities, at most over a batch; 1 if not yet known."""
-        if is_traced(self):
+        leaves = jax.tree.leaves(self)
+        if is_traced(self) or not all(getattr(a, "is_fully_addressable", True) for a in leaves):
             return 1
         lower, upper, _, b, _, _, always_tight = jax.device_get(self._describe())
         sides = np.where(lower < upper, 1 + np.isfinite(lower) + np.isfinite(upper), 1)

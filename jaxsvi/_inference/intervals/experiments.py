@@ -69,18 +69,19 @@ def without_rounding(model: Linearised) -> Experiment:
     matrix = unless_cancelled(matrix, jnp.maximum(terms, 1))
     response = model.tableau._replace(matrix=matrix).response(noise.shape[1])
     noise_terms = dot(jnp.abs(response), model.spread_of_f)
-    # A rank deficit hides all noise below the root of the covariance's rounding.
-    is_singular = jnp.any(jnp.all(noise == 0, axis=0))
-    resolution = jnp.where(is_singular, 16 * epsilon(noise) ** 0.5, jnp.zeros_like(values[0]))
-    is_noisy = (noise_terms > 0) & (spread > (tolerance(noise) + resolution) * noise_terms)
+    is_noisy = (noise_terms > 0) & (spread > tolerance(noise) * noise_terms)
     noise, spread = jnp.where(is_noisy[:, None], noise, 0), jnp.where(is_noisy, spread, 0)
+    # A rank deficit hides all noise below the root of the covariance's rounding.
+    is_singular = jnp.any(jnp.all(model.noise == 0, axis=0))
+    resolution = jnp.where(is_singular, 16 * epsilon(noise) ** 0.5, jnp.zeros_like(values[0]))
+    noise_terms = jnp.where(spread > resolution * noise_terms, spread, noise_terms)
 
     sizes = jnp.where(basic, jnp.abs(values), jnp.abs(shared.held))
     sizes += jnp.where(basic | ~model.route.is_row, spread, 0)
     coupled = jnp.max(jnp.where(matrix != 0, sizes[None], 0), axis=1)
     rounding = tolerance(values) * (jnp.abs(values) + coupled)
     values = jnp.clip(values, *shared.limits_in(shared.states))
-    rows = Rows(matrix, noise, values, jnp.where(is_noisy, spread, noise_terms))
+    rows = Rows(matrix, noise, values, noise_terms)
     return shared._replace(rows=rows, rounding=rounding, resolution=resolution)
 
 
