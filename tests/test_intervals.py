@@ -7,9 +7,16 @@ from scipy import stats
 import jaxsvi as svi
 from tests.helpers import close, location, quietly, regression_data, squares
 
+
+def whitened(noise):
+    """Uncorrelated columns, each with mean 0 and standard error 1."""
+    orthogonal = np.linalg.qr(noise - noise.mean(0))[0]
+    return orthogonal / stats.sem(orthogonal)
+
+
 X, y = regression_data()
 N = len(y)
-NOISE = (X - X.mean(0)) / stats.sem(X)  # Each column has mean 0 and standard error 1.
+NOISE = whitened(X)
 STUDENT = stats.t.ppf(0.975, N - 1)
 
 
@@ -113,11 +120,9 @@ def test_a_nearly_singular_design_with_a_good_active_face():
 
 def test_a_large_problem_keeps_only_near_kinks():
     q, rng = 60, np.random.default_rng(1)
-    noise = rng.normal(size=(200, q))
     means = np.where(np.arange(q) < 5, -0.5, 30)
-    fit = svi.fit(
-        svi.Problem(location, svi.Orthant(q)), (noise - noise.mean(0)) / stats.sem(noise) + means
-    )
+    data = whitened(rng.normal(size=(200, q))) + means
+    fit = svi.fit(svi.Problem(location, svi.Orthant(q)), data)
     close(fit.confidence_interval().high, means + stats.t.ppf(0.975, 199))
 
 
