@@ -55,11 +55,12 @@ class End(NamedTuple):
     face: Int[Array, " n"]
     turn: Int[Array, ""]  # The active constraint whose multiplier is zero at the end, or -1.
     critical: Float[Array, ""]  # Otherwise the squared distance there, or 0 if λ is.
+    variance: Float[Array, ""]  # The share of the target's that the active constraints leave.
 
 
 def no_end(value: float, like: Float[Array, " n"]) -> End:
     face, zero = jnp.zeros(like.shape, jnp.int32), jnp.zeros((), like.dtype)
-    return End(zero + value, face, jnp.int32(-1), zero)
+    return End(zero + value, face, jnp.int32(-1), zero, zero)
 
 
 def _rates(at: Projection, moved: Int[Array, ""], direction: Array) -> tuple[Array, Array]:
@@ -191,8 +192,10 @@ def accepted(
         reach = jnp.sqrt(at.multiplier**2 + room / variance) - at.multiplier
         last = jnp.where(moves, t + variance * lesser(reach, step), t)
         cut_short = moves & (step < reach)
-        far_end = End(last, at.face, jnp.where(cut_short, turn, -1), jnp.where(moves, allowed, 0))
-        near_end = End(t, at.face, jnp.where(moves, last_turn, -1), jnp.zeros_like(t))
+        far_end = End(
+            last, at.face, jnp.where(cut_short, turn, -1), jnp.where(moves, allowed, 0), variance
+        )
+        near_end = End(t, at.face, jnp.where(moves, last_turn, -1), jnp.zeros_like(t), variance)
         greatest = choose(room >= 0, far_end, greatest)
         least = choose((room >= 0) & (t < least.value), near_end, least)
 
