@@ -106,13 +106,14 @@ def test_intervals_are_nested_and_feasible_and_hold_the_estimate(kind, seed):
     assert np.isfinite(wider).all()
 
 
+# Lines that `python -m bench.worst --save` wrote, each with the method that it was found against.
 WORST = [json.loads(line) for line in (ROOT / "tests/data/worst.jsonl").read_text().splitlines()]
 
 
 @pytest.mark.parametrize(
     "found",
     [pytest.param(f, marks=[pytest.mark.slow] * (len(f["numbers"]["z0"]) > Q)) for f in WORST],
-    ids=lambda f: f"{f['against']}-{f['kind']}-{f['target']}",
+    ids=lambda f: f"{f['against']}-{f['kind']}-{len(f['numbers']['z0'])}-{f['target']}",
 )
 def test_the_worst_settings_found_are_covered(found):
     setting = gaussian.build(found["kind"], found["numbers"])
