@@ -77,7 +77,7 @@ def _one_end(
         hopes = jnp.where(crossed, jnp.where(accepts, hopes, lesser(hopes, 0)), -jnp.inf)
         height = jnp.where(accepts, end.value - origin, 0)
         # Neighbours often share an end. The earliest goes first, or a plateau might never be left.
-        height -= total * tolerance(height) * nonzero_or_one(jnp.abs(height))
+        height -= total.astype(height.dtype) * tolerance(height) * nonzero_or_one(jnp.abs(height))
         for which, scores in [(HIGHEST, walls.holding_first(hopes, end)), (HOPEFUL, hopes)]:
             frontier = frontier.add(which, states, second_walls, scores, height)
         seen = with_entry(seen, total, key(states))
