@@ -1,7 +1,7 @@
 """Confidence regions and intervals for stochastic variational inequalities."""
 
 from jaxsvi import examples, models, plot
-from jaxsvi._inference.covariance import Clustered, NeweyWest
+from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
 from jaxsvi._inference.estimate import fit
 from jaxsvi._inference.fit import Fit

@@ -10,15 +10,23 @@ from jax import Array
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, at_basis
 from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
-from jaxsvi._inference.covariance import without_rounding_noise
+from jaxsvi._inference.covariance.estimators import without_rounding_noise
+from jaxsvi._inference.covariance.jackknife import jackknife
+from jaxsvi._inference.covariance.leave_out import Newton
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.replicates import chunked_under_vmap
 from jaxsvi._inference.request import Request, read_names, read_request, require_problem
 from jaxsvi._inference.uniqueness import unidentified
+from jaxsvi._inference.unknown_noise import labels_of_essential, warn_of_unknown_noise
 from jaxsvi._linalg.dense import dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
+from jaxsvi._problem.scenarios import (
+    named_leaves,
+    read_scenarios,
+    require_finite_scenarios,
+    require_same_rows,
+)
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable
@@ -52,28 +60,36 @@ def _search(solver: Solver | None, hasty: bool, request: Request) -> tuple[Found
     return found._replace(status=status, tableau=tableau), involved
 
 
-def _inverse_normal_jacobian(S: Set, found: Found) -> Array:
-    """M⁻¹, read off the tableau: z is x plus the normal that the multipliers make."""
-    system, tableau = _cell(S, found)
+def _inverses(S: Set, system: System, tableau: Tableau) -> tuple[Array, Array]:
+    """M⁻¹, and its part that moves x. z is x plus the normal that the multipliers make."""
     q, basic, scale = S.dim, tableau.basic, system.scale
     response = tableau.response(q) * scale[None, :q]
     response = response * jnp.where(basic, -scale, 1 / scale)[:, None]
+    on_face = jnp.where(basic[:q, None], response[:q], 0)
     if basic.shape[0] == q:
-        return response
+        return response, on_face
     rows = S._constraints(scale.dtype).rows
-    return response[:q] + dot(rows.T, jnp.where(basic[q:, None], response[q:], 0))
+    return response[:q] + dot(rows.T, jnp.where(basic[q:, None], response[q:], 0)), on_face
 
 
-def _report(request: Request, found: Found, involved: Array) -> Fit:
+def _report(hasty: bool, request: Request, found: Found, involved: Array) -> Fit:
     field, S, estimator = request.field, request.S, request.estimator
     x, jacobian = found.face.x, found.slope.jacobian
     terms = jnp.abs(found.value) + dot(jnp.abs(jacobian), jnp.abs(x))
     covariance = without_rounding_noise(estimator._estimate(field, x, found.value), terms)
-    inverse = _inverse_normal_jacobian(S, found)
+    system, tableau = _cell(S, found)
+    inverse, on_face = _inverses(S, system, tableau)
     error = safe_sqrt(jnp.sum(dot(inverse, covariance) * inverse, axis=1) / field.n)
-    overflow = (found.status == 0) & ~all_finite(error)
-    status = first_status((overflow, Status.NON_FINITE), default=found.status)
-    degrees_of_freedom = estimator._degrees_of_freedom(field.n)
+    influence, unfinished = None, jnp.bool_(False)
+    if request.groups is not None:
+        newton = Newton(x, found.value, jacobian, on_face / field.n, system.scale[: S.dim])
+        influence, unfinished = jackknife(field, newton, request.groups, covariance, hasty)
+    status = first_status(
+        (found.status != 0, found.status),
+        (~all_finite(error), Status.NON_FINITE),
+        (unfinished, Status.NOT_CONVERGED),
+        default=Status.OK,
+    )
     return Fit(
         **solution_fields(S, found._replace(status=status)),
         n=field.n,
@@ -82,13 +98,15 @@ def _report(request: Request, found: Found, involved: Array) -> Fit:
         rank=numerical_rank(covariance),
         standard_error=jnp.where(status == 0, error, jnp.nan),
         unidentified=involved,
-        degrees_of_freedom=degrees_of_freedom,
+        degrees_of_freedom=estimator._degrees_of_freedom(field.n),
+        _influence=influence,
+        _rows_with_weight=jnp.asarray(field.count) if field.is_weighted else None,
     )
 
 
 @partial(jax.jit, static_argnames=("solver", "hasty"))
 def fit_request(request: Request, solver: Solver | None, hasty: bool) -> Fit:
-    return differentiable(partial(_search, solver, hasty), _report, request)
+    return differentiable(partial(_search, solver, hasty), partial(_report, hasty), request)
 
 
 @partial(jax.jit, static_argnames="solver")
@@ -103,13 +121,18 @@ def fit_quietly(
     solver: Any,
     covariance: Any,
     names: Any,
+    weights: Any,
     focus: Array | None = None,
+    tables: dict[str, Any] | None = None,
 ) -> Fit:
-    """`fit` without its warning."""
+    """`fit` without its warnings. `tables` are what the samples were made from, by name."""
     q = require_problem(problem).S.dim
     scenarios, columns = read_scenarios(samples, 1, q)
     names = read_names(names, columns, q)
-    request = read_request(problem, scenarios, start, covariance)
+    clusters = getattr(covariance, "groups", None)
+    tables = (tables or named_leaves(samples)[0]) | {"weights": weights, "groups": clusters}
+    require_same_rows(tables)
+    request = read_request(problem, scenarios, start, covariance, weights)
     focus = None if focus is None else focus.astype(request.field.dtype)
     inputs = (request._replace(focus=focus), read_solver(solver))
     if in_a_trace(inputs):
@@ -118,7 +141,7 @@ def fit_quietly(
     result = hasty_first(
         lambda hasty: call_quickly(fit_request, (1, 2), *inputs, hasty), inputs, all_ok
     )
-    return result._named(names)
+    return result._named(names, labels_of_essential(result, tables))
 
 
 def fit(
@@ -129,6 +152,7 @@ def fit(
     solver: Any = None,
     covariance: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> Fit:
     """Solve the sample-average problem, and prepare regions and intervals for the true solution.
 
@@ -137,15 +161,20 @@ def fit(
         samples: A pytree whose leaves each have a leading axis of n scenarios.
         start: A guess for x. It may lie outside the set.
         solver: See `ProjectedNewton`, `SemismoothNewton` and `Extragradient`.
-        covariance: How to estimate Σ: the sample covariance by default, `NeweyWest(lags)`,
-            `Clustered(groups)`, a function of the (n, q) values of F, or a matrix.
+        covariance: How to estimate Σ. By default the rows are independent; `NeweyWest(lags)` and
+            `Clustered(groups)` are for dependent ones. With these three, robust and uniform
+            intervals use a jackknife. "sample", a function of the (n, q) values of F, or a matrix
+            is taken as given.
         names: The variables' names. By default, the columns of a table that has q of them.
+        weights: A sampling weight for each scenario. Only their ratios matter, and a weight of
+            zero drops its row.
 
     >>> from jaxsvi import Reals
     >>> result = fit(Problem(lambda x, y: x - y, Reals(1)), [[1], [2], [6]])
     >>> result.x.round(3).tolist(), result.standard_error.round(3).tolist()
     ([3.0], [1.528])
     """
-    result = fit_quietly(problem, samples, start, solver, covariance, names)
+    result = fit_quietly(problem, samples, start, solver, covariance, names, weights)
     warn_of_failures(result.status, result._unidentified_note)
+    warn_of_unknown_noise(result)
     return result

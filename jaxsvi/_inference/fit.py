@@ -11,10 +11,12 @@ from jax import Array
 
 from jaxsvi._compilation import hasty_first
 from jaxsvi._inference import one_fit, quantiles
+from jaxsvi._inference.covariance.influence import Influence
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
 from jaxsvi._inference.intervals.by_cells import MOST_NEAR
 from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.summary import Summary, require_concrete, summarise
+from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded
 from jaxsvi._problem.program import trace
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.solution import PerConstraint, Solution
@@ -41,12 +43,20 @@ class Fit(Solution):
     unidentified: Array
     degrees_of_freedom: int = static()
     _names: tuple[str, ...] | None = static(default=None)
+    _influence: Influence | None = None
+    _rows_with_weight: Array | None = None
+    _group_labels: Labels = static(default=())
 
     __repr__ = Solution.__repr__
 
     @property
     def names(self) -> tuple[str, ...]:
         return self._names or tuple(f"x[{j}]" for j in range(self.x.shape[-1]))
+
+    @property
+    def corrected_covariance(self) -> Array:
+        """The Σ behind robust and uniform intervals: the jackknife's, unless one was given."""
+        return self.covariance if self._influence is None else self._influence.covariance
 
     @property
     def normal_jacobian(self) -> Array:
@@ -115,7 +125,7 @@ class Fit(Solution):
         1907.06317) accepts, in any cell, for the hypothesis that the truth is in that cell and its
         target is t. It keeps its level in the Gaussian limit, however near the kinks are. "robust"
         takes only the cells that a short search visits, and has no proof. Far from kinks both are
-        Student's interval.
+        Student's interval, with `corrected_covariance` and each target's own degrees of freedom.
 
         Args:
             level: The confidence level.
@@ -125,13 +135,21 @@ class Fit(Solution):
 
         Returns:
             The `low` and `high` ends, in the shape of the target. They are NaN for a failed
-            replicate.
+            replicate, and unbounded for a target whose noise the data cannot show.
 
         >>> import jaxsvi as svi
         >>> mean = svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), [[-3], [0], [2]])
         >>> [end.round(2).tolist() for end in mean.confidence_interval(0.9, method="uniform")]
         [[0.0], [3.91]]
         """
+        interval, freedom = self._interval(level, of, method, simultaneous)
+        warn_if_unbounded(self, freedom)
+        return interval
+
+    def _interval(
+        self, level: float, of: Any, method: str, simultaneous: bool = False
+    ) -> tuple[Interval, Array | None]:
+        """The intervals; and unless they are Wald's, the degrees of freedom of each."""
         level, q = quantiles.read_level(level), self.x.shape[-1]
         if method not in ("robust", "uniform", "wald"):
             raise ValueError(f'`method` must be "robust", "uniform" or "wald", not {method!r}.')
@@ -145,24 +163,26 @@ class Fit(Solution):
             require_few_cells(self.S)
         if method != "wald":
             count = (q if function is None else function.output.size) if simultaneous else 1
-            table = quantiles.conditional_by_rank(level, q, self.degrees_of_freedom, count)
-            interval = self._each(
+            table = quantiles.conditional(level, q, self.degrees_of_freedom, count)
+            interval, freedom = self._each(
                 one_fit.interval_by_cells, function, table, for_z=for_z, uniform=method == "uniform"
             )
         else:
-            table = quantiles.chi_squared_by_rank(level, q)
+            critical, freedom = quantiles.chi_squared_by_rank(level, q), None
             interval = self._each(
-                one_fit.wald_interval, function, table, for_z=for_z, simultaneous=bool(simultaneous)
+                one_fit.wald_interval,
+                function,
+                critical,
+                for_z=for_z,
+                simultaneous=bool(simultaneous),
             )
         _warn_if_undefined(self, interval)
-        return interval
+        return interval, freedom
 
     def summary(self, level: float = 0.95, *, method: str = "robust") -> Summary:
         """A table of estimates, intervals and constraints with notes, for `print` or a notebook."""
         require_concrete(self)
-        return summarise(
-            self, level, method, self.x, self.confidence_interval(level, method=method)
-        )
+        return summarise(self, level, method, self.x, *self._interval(level, "x", method))
 
     def to_frame(self, level: float = 0.95, *, method: str = "robust") -> Any:
         """The summary's table as a pandas DataFrame. A batch has a row a replicate and variable."""
@@ -175,8 +195,8 @@ class Fit(Solution):
             verdict = self.regularity()
         return active, multipliers, distance, verdict
 
-    def _named(self, names: tuple[str, ...] | None) -> Self:
-        return dataclasses.replace(self, _names=names)
+    def _named(self, names: tuple[str, ...] | None, labels: Labels = ()) -> Self:
+        return dataclasses.replace(self, _names=names, _group_labels=labels)
 
     def _unidentified_note(self) -> str:
         if not self.unidentified.is_fully_addressable:
@@ -195,5 +215,5 @@ def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
             f"than {MOST_NEAR} constraints are near a kink, where `score_region` or "
             '`method="wald"` still works.',
             FailureWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -13,7 +13,7 @@ from scipy import special
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.covariance import read_matrix
+from jaxsvi._inference.covariance.estimators import read_matrix
 from jaxsvi._limits import require_room
 from jaxsvi._linalg.dense import dot, epsilon, row_norms
 from jaxsvi._linalg.factor import solve

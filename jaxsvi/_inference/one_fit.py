@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvi._affine.constraints import Constraints
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
-from jaxsvi._inference.intervals import by_cells, wald
+from jaxsvi._inference.intervals import by_cells, calibration, wald
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
+from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._inference.regularity import Regularity, regularity
 from jaxsvi._inference.targets import Targets, clip_to_range, linear_range, linear_targets
 from jaxsvi._linalg.dense import safe_sqrt
-from jaxsvi._linalg.spectrum import factorise, truncate
+from jaxsvi._linalg.spectrum import factorise, numerical_rank, truncate
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.implicit import guard
 from jaxsvi._solvers.semismooth_newton import normal_jacobian
@@ -46,8 +46,11 @@ def normal_matrix(fit: Fit) -> Array:
     return normal_jacobian(fit.jacobian, fit.S._constraints(fit.x.dtype).face_matrix(fit._basic))
 
 
-def _linearised(fit: Fit) -> Linearised:
-    noise = factorise(fit.covariance, fit.rank).root / fit.n**0.5
+def _linearised(fit: Fit, *, corrected: bool = False) -> Linearised:
+    covariance, rank = fit.covariance, fit.rank
+    if corrected and fit._influence is not None:
+        covariance, rank = fit._influence.covariance, numerical_rank(fit._influence.covariance)
+    noise = factorise(covariance, rank).root / fit.n**0.5
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     return linearise(constraints, fit._face, fit._value, fit.jacobian, noise)
 
@@ -84,12 +87,11 @@ def ellipsoid(fit: Fit, table: Array, epsilon: Any, threshold: Any) -> Ellipsoid
 
 
 def _of_x(
-    fit: Fit, function: Program | None, ends: Callable[[Constraints, Targets], tuple[Array, Array]]
+    fit: Fit, function: Program | None, targets: Targets, low: Array, high: Array
 ) -> Interval:
-    """Intervals for x or a function of it, from `ends` for its linearisation."""
+    """Intervals for x or a function of it, from those for its linearisation."""
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    targets = linear_targets(function, fit.x)
-    low, high = clip_to_range(constraints, function, fit.x, *ends(constraints, targets))
+    low, high = clip_to_range(constraints, function, fit.x, low, high)
     if function is None:
         return Interval(low, high)
     # At a stationary point of a curved function, a linear approximation would claim certainty.
@@ -101,25 +103,41 @@ def _of_x(
 
 
 def _released_wald(fit: Fit, function: Program | None, critical: Array) -> Interval:
-    return _of_x(fit, function, partial(wald.released, _linearised(fit), critical))
+    constraints = fit.S._constraints(fit.x.dtype, merged=True)
+    targets = linear_targets(function, fit.x)
+    ends = wald.released(_linearised(fit), critical, constraints, targets)
+    return _of_x(fit, function, targets, *ends)
+
+
+def _calibration(fit: Fit, table: Conditional, model: Linearised) -> Callable:
+    if fit._influence is not None:
+        return partial(calibration.by_jackknife, table, fit._influence, fit.n * fit.jacobian, model)
+    count = fit._rows_with_weight
+    return partial(
+        calibration.as_given, table, fit.degrees_of_freedom if count is None else count - 1
+    )
 
 
 def interval_by_cells(
-    fit: Fit, function: Program | None, critical: Any, *, for_z: bool, uniform: bool
-) -> Interval:
-    def interval(fit: Fit, function: Program | None) -> Interval:
-        model = _linearised(fit)
-        test = by_cells.Test(jnp.asarray(critical, fit.x.dtype), uniform)
+    fit: Fit, function: Program | None, table: Conditional, *, for_z: bool, uniform: bool
+) -> tuple[Interval, Array]:
+    """The intervals, and the degrees of freedom of each."""
+
+    def interval(fit: Fit, function: Program | None) -> tuple[Interval, Array]:
+        model = _linearised(fit, corrected=True)
+        test = by_cells.Test(_calibration(fit, table, model), uniform)
         if for_z:
             rows = fit.S._constraints(fit.x.dtype).rows
             endless = jnp.full_like(fit.z, jnp.inf)
-            return Interval(*by_cells.for_z(model, test, rows, fit.x, fit.z, (-endless, endless)))
-
-        def ends(constraints: Constraints, targets: Targets) -> tuple[Array, Array]:
-            limits = linear_range(constraints, function, fit.x)
-            return by_cells.for_x(model, test, constraints, targets, limits)
-
-        return _of_x(fit, function, ends)
+            hull = by_cells.for_z(model, test, rows, fit.x, fit.z, (-endless, endless))
+            return Interval(hull.low, hull.high), hull.degrees_of_freedom
+        constraints = fit.S._constraints(fit.x.dtype, merged=True)
+        targets, limits = (
+            linear_targets(function, fit.x),
+            linear_range(constraints, function, fit.x),
+        )
+        hull = by_cells.for_x(model, test, constraints, targets, limits)
+        return _of_x(fit, function, targets, hull.low, hull.high), hull.degrees_of_freedom
 
     return _unless_failed(interval, fit, function)
 

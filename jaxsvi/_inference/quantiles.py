@@ -1,11 +1,19 @@
 """Critical values. SciPy computes them before tracing; a traced rank indexes a table of them."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 from scipy import special
 
+from jaxsvi._linalg.dense import dot
 from jaxsvi._trees import is_traced
+
+# The series in ν^(-1/2) spans a little more than [0, 1], since arccos has no slope at its ends.
+_TERMS, _HALF_SPAN = 48, 0.51
 
 
 def read_level(level: Any, name: str = "level") -> float:
@@ -21,13 +29,41 @@ def normal(level: Any) -> np.ndarray:
     return np.asarray(special.ndtri((1 + level) / 2))
 
 
-def conditional_by_rank(level: float, q: int, degrees_of_freedom: int, count: int) -> np.ndarray:
-    """r F(r, ν) for each rank r, at Bonferroni's level for `count` simultaneous intervals."""
-    rank, miss = np.arange(1, q + 1), (1 - level) / count
+def _fisher(miss: float, q: int, degrees_of_freedom: Any) -> np.ndarray:
+    """The value that r F(r, ν) exceeds with the probability `miss`, for r from 1 to q."""
+    rank = np.arange(1, q + 1)
     # This inverts the upper tail, since 1 - miss would lose the digits of a small one.
     share = special.betaincinv(degrees_of_freedom / 2, rank / 2, miss)
     rest = special.betainccinv(rank / 2, degrees_of_freedom / 2, miss)
-    return np.append(0, degrees_of_freedom * rest / share)
+    return np.asarray(degrees_of_freedom * rest / share)
+
+
+class Conditional(NamedTuple):
+    """The conditional test's critical values r F(r, ν), for each rank r from 0."""
+
+    fixed: Float[Array | np.ndarray, " ranks"]  # At the ν that is known before tracing.
+    series: Float[Array | np.ndarray, "terms ranks-1"]  # Chebyshev's, for their logarithms.
+
+    def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]:
+        """For any ν of at least 1, with a derivative."""
+        angles = jnp.arccos((degrees_of_freedom**-0.5 - 0.5) / _HALF_SPAN)
+        terms = jnp.cos(angles[:, None] * jnp.arange(_TERMS, dtype=angles.dtype)[None])
+        return jnp.pad(
+            jnp.exp(dot(terms, jnp.asarray(self.series, angles.dtype))), ((0, 0), (1, 0))
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _series(miss: float, q: int) -> np.ndarray:
+    nodes = chebyshev.chebpts1(_TERMS)
+    values = _fisher(miss, q, (0.5 + _HALF_SPAN * nodes[:, None]) ** -2)
+    return np.linalg.solve(chebyshev.chebvander(nodes, _TERMS - 1), np.log(values))
+
+
+def conditional(level: float, q: int, degrees_of_freedom: int, count: int) -> Conditional:
+    """At Bonferroni's level for `count` simultaneous intervals."""
+    miss = (1 - level) / count
+    return Conditional(np.append(0, _fisher(miss, q, degrees_of_freedom)), _series(miss, q))
 
 
 def chi_squared_by_rank(level: float, q: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
 from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.covariance import Estimator, without_rounding_noise
+from jaxsvi._inference.covariance.estimators import Estimator, without_rounding_noise
 from jaxsvi._inference.request import read_request, require_problem
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._linalg.factor import squared_distance
@@ -75,7 +75,7 @@ def _rounding(field: Field, x: Array, mean: Array, covariance: Array) -> Array:
     """The error in each entry of f_n(x) that could come from rounding x and the terms of F."""
     x = jax.lax.stop_gradient(x)
     nearby = x * (1 + 16 * epsilon(x) * jnp.cos(jnp.arange(x.shape[0], dtype=x.dtype)))
-    sample = field.head(2)
+    sample = field[:2]
     terms = jnp.abs(mean) + jnp.sqrt(diagonal(covariance)) + jnp.abs(x)
     shift = jnp.nan_to_num(jnp.abs(sample.mean(nearby) - sample.mean(x)))
     return jax.lax.stop_gradient(tolerance(x) * terms + 1e3 * shift)
@@ -159,7 +159,7 @@ def score_region(
     """
     level, q = quantiles.read_level(level), require_problem(problem).S.dim
     scenarios, _ = read_scenarios(samples, 1, q)
-    field, S, _, estimator, _ = read_request(problem, scenarios, None, covariance)
+    field, S, _, estimator, *_ = read_request(problem, scenarios, None, covariance)
     count = estimator._degrees_of_freedom(field.n) + 1
     critical_values = jnp.asarray(quantiles.hotelling_by_rank(level, q, count), field.dtype)
     if not in_a_trace(field):

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsvi._inference.kinks import NEAR
 from jaxsvi._inference.regularity import Regularity
+from jaxsvi._inference.unknown_noise import unknown_noise_note
 from jaxsvi._status import Status
 from jaxsvi._tables import Table, require_pandas
 from jaxsvi._trees import is_traced
@@ -65,12 +66,27 @@ def estimate_table(names: tuple[str, ...], label: str, **columns: Any) -> Table:
     return Table(labels | {key: np.ravel(value) for key, value in columns.items()}, len(labels))
 
 
+def _covariance_note(fit: "Fit", degrees_of_freedom: Any) -> str:
+    known = np.asarray(degrees_of_freedom)
+    known = known[known > 0]
+    span = dict.fromkeys(
+        f"{round(float(end(known)), 1):.10g}" for end in (np.min, np.max) if known.size
+    )
+    freedom = f"{' to '.join(span) or 'no'} degrees of freedom"
+    if fit._influence is None:
+        return f"The intervals take the covariance as given, with {freedom}."
+    count = int(np.asarray(fit._influence.count)[np.asarray(fit.status) == 0].max())
+    return f"The intervals use the jackknife over {count} {fit._influence.kind}s, with {freedom}."
+
+
 def assemble(
-    fit: "Fit", level: float, method: str, tables: list[Table], notes: list[str]
+    fit: "Fit", level: float, method: str, tables: list[Table], notes: list[str], freedom: Any
 ) -> Summary:
     title = f"{100 * level:g}% {method} intervals from n = {fit.n} scenarios"
     if method in _GUARANTEES and np.any(np.asarray(fit.status) == 0):
-        notes = [*notes, _GUARANTEES[method]]
+        notes = [*notes, _covariance_note(fit, freedom), _GUARANTEES[method]]
+    if warning := unknown_noise_note(fit):
+        notes = [*notes, warning]
     if not fit.status.ndim:
         return Summary(title, tables, notes)
     shown = min(_SHOWN_REPLICATES, fit.status.size)
@@ -83,7 +99,9 @@ def require_concrete(result: Any) -> None:
         raise TypeError("A summary needs numbers: call it outside `jit`, `vmap` and `grad`.")
 
 
-def summarise(fit: "Fit", level: float, method: str, x: Any, interval: Any) -> Summary:
+def summarise(
+    fit: "Fit", level: float, method: str, x: Any, interval: Any, freedom: Any
+) -> Summary:
     low, high = interval
     active, multipliers, distance, verdict = jax.device_get(fit._diagnostics())
     variables = estimate_table(
@@ -113,7 +131,7 @@ def summarise(fit: "Fit", level: float, method: str, x: Any, interval: Any) -> S
         tables.append(Table(columns))
     near = np.sum(np.concatenate(distance, axis=-1) <= NEAR, axis=-1)
     notes = status_notes(fit) + _theory_notes(fit, verdict, near, method)
-    return assemble(fit, level, method, tables, notes)
+    return assemble(fit, level, method, tables, notes, freedom)
 
 
 def status_notes(fit: "Fit") -> list[str]:

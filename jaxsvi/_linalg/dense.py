@@ -55,6 +55,11 @@ def nonzero_or_one(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
+def ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
+    vanishes = denominator == 0
+    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+
+
 def unless_cancelled(total: Array, terms: Array) -> Array:
     """A sum, or zero if it is only the rounding of terms of this size."""
     return jnp.where(jnp.abs(total) <= tolerance(total) * jnp.abs(terms), 0, total)

@@ -90,7 +90,7 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
         return jax.vmap(function)(members)
 
     starts = jnp.minimum(chunk * jnp.arange(-(-count // chunk)), count - chunk)
-    return jax.tree.map(partial(_join_chunks, count), lax.map(run, starts))
+    return jax.tree.map(partial(join_chunks, count), lax.map(run, starts))
 
 
 def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
@@ -105,7 +105,7 @@ def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) 
         return array.reshape(len(array) // chunk, chunk, *array.shape[1:])
 
     out = lax.map(jax.vmap(function), jax.tree.map(stack, batch))
-    return jax.tree.map(partial(_join_chunks, count), out)
+    return jax.tree.map(partial(join_chunks, count), out)
 
 
 def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -> T:
@@ -125,7 +125,8 @@ def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -
     )(shared, batch)
 
 
-def _join_chunks(count: int, parts: Array) -> Array:
+def join_chunks(count: int, parts: Array) -> Array:
+    """Join equal chunks, the last of which overlaps its neighbour."""
     chunks, chunk = parts.shape[:2]
     whole = parts.reshape(chunks * chunk, *parts.shape[2:])
     if count == len(whole):

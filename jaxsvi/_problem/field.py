@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._linalg.dense import dot
+from jaxsvi._linalg.lanes import join_chunks
 from jaxsvi._linalg.native import Member
-from jaxsvi._problem.passes import affine_values, sum_of_scenarios
+from jaxsvi._problem.passes import affine_changes, affine_traces, affine_values, sum_of_scenarios
 from jaxsvi._problem.program import Program
 from jaxsvi._trees import all_finite, is_float, record, static
 
@@ -20,9 +21,17 @@ _BLOCK_ENTRIES = 2**20
 _MOST_ROWS = 4096  # A longer plain sum loses digits in float32.
 
 
+def rows_in_a_block(entries: int) -> int:
+    """How many scenarios to take at once, if each needs about `entries` numbers."""
+    return max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
+
+
 @record
 class Field:
-    """F with its scenarios. A deterministic map has one empty scenario."""
+    """F with its scenarios. A deterministic map has one empty scenario.
+
+    Weights, whose mean is 1, are the last of `scenarios`, and so are cut and batched with them.
+    """
 
     program: Program | None  # None stands for F = A x + b, with scenarios (A, b).
     scenarios: list[Array]
@@ -30,13 +39,33 @@ class Field:
     affine_in_x: bool = static()
     affine_in_scenario: bool = static()
     places: list[Member] | None = None  # The same scenarios, as they lie in a batch.
+    is_weighted: bool = static(default=False)
 
     @property
     def n(self) -> int:
         return self.scenarios[0].shape[0] if self.scenarios else 1
 
+    @property
+    def weights(self) -> Array:
+        return self.scenarios[-1] if self.is_weighted else jnp.ones(self.n, self.dtype)
+
+    @property
+    def count(self) -> Array | int:
+        """The number of scenarios that have any weight."""
+        return jnp.sum(self.weights > 0, dtype=self.dtype) if self.is_weighted else self.n
+
     def with_scenarios(self, scenarios: list[Array]) -> "Field":
         return dataclasses.replace(self, scenarios=scenarios, places=None)
+
+    def with_weights(self, weights: Array | None) -> "Field":
+        data = self.scenarios[:-1] if self.is_weighted else self.scenarios
+        scenarios = data if weights is None else [*data, weights]
+        return dataclasses.replace(self.with_scenarios(scenarios), is_weighted=weights is not None)
+
+    def _unweighted(self) -> "Field":
+        if not self.is_weighted:
+            return self
+        return dataclasses.replace(self.with_weights(None), places=self.places and self.places[:-1])
 
     def placed_at(self, places: list[Member]) -> "Field":
         """This field, told where its scenarios lie in a batch, if its kernels can use that."""
@@ -45,38 +74,95 @@ class Field:
 
     def _placed(self) -> tuple[list[Array], list[Member]]:
         """The scenarios in the working dtype, and where kernels can read them."""
-        leaves = [leaf.astype(self.dtype) for leaf in self.scenarios]
-        return leaves, self.places or [Member.alone(leaf) for leaf in leaves]
+        field = self._unweighted()
+        leaves = [leaf.astype(self.dtype) for leaf in field.scenarios]
+        return leaves, field.places or [Member.alone(leaf) for leaf in leaves]
 
-    def values(self, x: Array) -> Array:
-        """F(x, ξ_i) for each scenario, with shape (n, q)."""
-        program = self.program
-        if program is None:
-            (A, b), places = self._placed()
-            return affine_values(A, b, x, places)
+    def _by_program(self, program: Program, x: Array) -> Array:
+        """F for each scenario, at one point or at a point for each."""
         inputs: list[Any] = program.code.jaxpr.invars[1:]
         typed = [
             leaf if leaf.dtype == var.aval.dtype else leaf.astype(var.aval.dtype)
-            for leaf, var in zip(self.scenarios, inputs, strict=True)
+            for leaf, var in zip(self._unweighted().scenarios, inputs, strict=True)
         ]
-        values = jax.vmap(lambda scenario: program(x, scenario), axis_size=self.n)(typed)
-        return values.astype(self.dtype)
+        axes = (0 if x.ndim == 2 else None, 0)
+        return jax.vmap(program, axes, axis_size=self.n)(x, typed).astype(self.dtype)
 
-    def head(self, count: int) -> "Field":
-        return self.with_scenarios([leaf[:count] for leaf in self.scenarios])
+    def values(self, x: Array) -> Array:
+        """F(x, ξ_i) for each scenario, with shape (n, q)."""
+        if self.program is not None:
+            return self._by_program(self.program, x)
+        (A, b), places = self._placed()
+        return affine_values(A, b, x, places)
 
-    def total(self, term: Callable[["Field"], T], entries: int) -> T:
-        """Add up `term` over blocks of scenarios, each of which needs about `entries` numbers."""
-        rows = max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
+    def weighted(self, rows: Array) -> Array:
+        """Each row times its scenario's weight. One without weight may hold anything."""
+        if not self.is_weighted:
+            return rows
+        weights = self.weights.astype(rows.dtype).reshape(-1, *[1] * (rows.ndim - 1))
+        return weights * jnp.where((weights == 0) & ~jnp.isfinite(rows), 0, rows)
+
+    def deviations(self, x: Array, mean: Array) -> Array:
+        """Each scenario's part in the error of f_n(x), whose value is `mean`."""
+        return self.weighted(self.values(x) - mean[None])
+
+    def changes(self, x: Array, steps: Array) -> Array:
+        """J_i @ steps[i], for the weighted Jacobian J_i of each scenario."""
+        program = self.program
+        if program is None:
+            (A, _), places = self._placed()
+            return self.weighted(affine_changes(A, steps, places[0]))
+        points = jnp.broadcast_to(x, steps.shape)
+        return self.weighted(jax.jvp(lambda x: self._by_program(program, x), [points], [steps])[1])
+
+    def traces(self, x: Array, matrix: Array) -> Array:
+        """trace(J_i @ matrix) for each scenario, without forming J_i. It has no derivative."""
+        field, x, matrix = lax.stop_gradient((self, x, matrix))
+        if field.program is None:
+            (A, _), places = field._placed()
+            return field.weighted(affine_traces(A, matrix, places[0]))
+        if not field.affine_in_scenario:
+
+            def add_term(k: Array, total: Array) -> Array:
+                return total + jax.jvp(field.values, [x], [matrix[:, k]])[1][:, k]
+
+            return field.weighted(lax.fori_loop(0, len(x), add_term, jnp.zeros(field.n, x.dtype)))
+
+        def at_scenario(leaves: list[Array]) -> Array:
+            one = field.with_weights(None).with_scenarios([leaf[None] for leaf in leaves])
+            return jnp.sum(one.jacobian(x) * matrix.T)
+
+        leaves = field._placed()[0]
+        constant, slopes = jax.value_and_grad(at_scenario)([jnp.zeros_like(a[0]) for a in leaves])
+        terms = (
+            dot(a.reshape(field.n, b.size), b.ravel()) for a, b in zip(leaves, slopes, strict=True)
+        )
+        return field.weighted(sum(terms, constant))
+
+    def __getitem__(self, rows: slice | Array) -> "Field":
+        """Some of the scenarios. Their weights stay as they are."""
+        return self.with_scenarios([leaf[rows] for leaf in self.scenarios])
+
+    def _block(self, start: Array, rows: int) -> "Field":
+        return self.with_scenarios(
+            [lax.dynamic_slice_in_dim(a, start, rows) for a in self.scenarios]
+        )
+
+    def total(self, term: Callable[..., T], entries: int, *columns: Array) -> T:
+        """Add up `term` over blocks of scenarios, each of which needs about `entries` numbers.
+
+        It is given a block, and that block's part of each of `columns`.
+        """
+        rows = rows_in_a_block(entries)
         if self.n <= 2 * rows:
-            return term(self)
+            return term(self, *columns)
         blocks, first = divmod(self.n, rows)
         blocks, first = (blocks, first) if first else (blocks - 1, rows)
 
         @jax.checkpoint
         def block_term(start: Array) -> T:
-            leaves = [lax.dynamic_slice_in_dim(leaf, start, rows) for leaf in self.scenarios]
-            return term(self.with_scenarios(leaves))
+            parts = (lax.dynamic_slice_in_dim(column, start, rows) for column in columns)
+            return term(self._block(start, rows), *parts)
 
         def add_block(carry: tuple[T, T], start: Array) -> tuple[tuple[T, T], None]:
             # Kahan's compensation keeps a long float32 sum accurate.
@@ -85,38 +171,57 @@ class Field:
             new = jax.tree.map(jnp.add, total, change)
             return (new, jax.tree.map(lambda a, b, c: (a - b) - c, new, total, change)), None
 
-        total = term(self.head(first))
+        total = term(self[:first], *(column[:first] for column in columns))
         carry = (total, jax.tree.map(jnp.zeros_like, total))
         return lax.scan(add_block, carry, first + rows * jnp.arange(blocks))[0][0]
 
+    def each(self, function: Callable[["Field"], T], entries: int) -> T:
+        """`function(self)`, whose arrays have a row for each scenario, computed in blocks."""
+        rows = rows_in_a_block(entries)
+        if self.n <= 2 * rows:
+            return function(self)
+        starts = jnp.minimum(rows * jnp.arange(-(-self.n // rows)), self.n - rows)
+        parts = lax.map(lambda start: function(self._block(start, rows)), starts)
+        return jax.tree.map(lambda a: join_chunks(self.n, a), parts)
+
     def condensed(self) -> "Field":
         """A field with the same mean: the mean scenario alone, if F is affine in the scenario."""
-        if not self.affine_in_scenario or self.n == 1:
+        if not self.affine_in_scenario or (self.n == 1 and not self.is_weighted):
             return self
-        entries = sum(leaf.size for leaf in self.scenarios) // self.n
-        sums = self.total(lambda block: list(map(sum_of_scenarios, *block._placed())), entries)
-        return self.with_scenarios([total[None] / self.n for total in sums])
+
+        def sums(block: Field) -> list[Array]:
+            leaves, places = block._placed()
+            if block.is_weighted:
+                return [block.weighted(leaf).sum(axis=0) for leaf in leaves]
+            return list(map(sum_of_scenarios, leaves, places))
+
+        totals = self.total(sums, sum(leaf.size for leaf in self.scenarios) // self.n)
+        return self.with_weights(None).with_scenarios([total[None] / self.n for total in totals])
 
     def is_finite(self) -> Array:
         """F alone would not always show a NaN: a comparison, for one, swallows it."""
-        leaves = [leaf for leaf in self.condensed().scenarios if is_float(leaf)]
+        field = self.condensed()
+        leaves = [field.weighted(leaf) for leaf in field.scenarios if is_float(leaf)]
         return all_finite(leaves) if leaves else jnp.bool_(True)
 
+    def _sum(self, x: Array) -> Array:
+        return self.weighted(self.values(x)).sum(axis=0)
+
     def mean(self, x: Array) -> Array:
-        return self.total(lambda block: block.values(x).sum(axis=0), x.shape[0]) / self.n
+        return self.total(lambda block: block._sum(x), x.shape[0]) / self.n
 
     def typical_size(self, x: Array) -> Array:
         """The mean of |F|, which sets the rounding error of the mean."""
-        return self.total(lambda block: jnp.abs(block.values(x)).sum(axis=0), x.shape[0]) / self.n
+
+        def sizes(block: Field) -> Array:
+            return block.weighted(jnp.abs(block.values(x))).sum(axis=0)
+
+        return self.total(sizes, x.shape[0]) / self.n
 
     def jacobian(self, x: Array) -> Array:
         if self.program is None:
             return self.coefficients(x)[0]
-
-        def block_jacobian(block: Field) -> Array:
-            return jax.jacfwd(lambda x: block.values(x).sum(axis=0))(x)
-
-        return self.total(block_jacobian, x.shape[0] ** 2) / self.n
+        return self.total(lambda block: jax.jacfwd(block._sum)(x), x.shape[0] ** 2) / self.n
 
     def coefficients(self, x: Array) -> tuple[Array, Array]:
         """J and c of the linearisation J y + c at x."""

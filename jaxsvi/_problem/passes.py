@@ -1,4 +1,4 @@
-"""The two passes over a replicate's scenarios, by kernels that read them where they lie.
+"""The passes over a replicate's scenarios, by kernels that read them where they lie.
 
 Each is given the scenarios twice: as arrays, for the plain version that supplies the derivative,
 and as the `Member`s of a batch, for the kernel that supplies the value.
@@ -34,6 +34,39 @@ def affine_values(A: Array, b: Array, x: Array, places: list[Member]) -> Array:
     if not native.is_available():
         return plain
     return _replace_value(plain, native.lane_by_lane(_affine_in_place, *places, x))
+
+
+def affine_changes(A: Array, steps: Array, place: Member) -> Array:
+    """A_i @ steps[i] for each scenario."""
+    plain = _changes(A, steps)
+    if not native.is_available():
+        return plain
+    return _replace_value(plain, native.lane_by_lane(_changes_in_place, place, steps))
+
+
+def affine_traces(A: Array, matrix: Array, place: Member) -> Array:
+    """trace(A_i @ matrix) for each scenario. It has no derivative."""
+    if not native.is_available():
+        return dot(A.reshape(len(A), -1), matrix.T.ravel())
+    return native.lane_by_lane(_products_in_place, place, matrix.T.ravel())
+
+
+def _changes(A: Array, steps: Array) -> Array:
+    q = steps.shape[1]
+    if q > _UNROLLED_UP_TO:
+        return jax.vmap(dot)(A, steps)
+    return sum((A[:, :, j] * steps[:, j, None] for j in range(1, q)), A[:, :, 0] * steps[:, :1])
+
+
+def _changes_in_place(A: Member, steps: Array) -> Array:
+    if steps.shape[1] <= _UNROLLED_UP_TO:
+        return _changes(A.whole(), steps)
+    rows = jnp.arange(len(steps))
+    return lax.map(lambda k: native.lane_by_lane(dot, A.row(k), native.entry(steps, k)), rows)
+
+
+def _products_in_place(A: Member, vector: Array) -> Array:
+    return native.lane_by_lane(dot, A.whole().reshape(-1, len(vector)), vector)
 
 
 def _sum_in_memory_order(place: Member) -> Array:

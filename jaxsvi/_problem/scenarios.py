@@ -86,7 +86,7 @@ def read_array(name: str, value: Any) -> Any:
     return array
 
 
-def _named_leaves(samples: Any) -> tuple[dict[str, Any], Any]:
+def named_leaves(samples: Any) -> tuple[dict[str, Any], Any]:
     leaves, structure = jax.tree.flatten_with_path(samples, is_leaf=_is_list_of_numbers)
     return {"samples" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}, structure
 
@@ -105,7 +105,7 @@ def read_scenarios(samples: Any, axes: int, dim: int) -> tuple[Any, tuple[str, .
 
     The names are the columns of the first table that has `dim` of them.
     """
-    given, structure = _named_leaves(samples)
+    given, structure = named_leaves(samples)
     if not given:
         raise ValueError("`samples` holds no arrays.")
     require_same_rows(given)
@@ -154,7 +154,7 @@ def require_finite(named: dict[str, Any]) -> None:
 
 
 def require_finite_scenarios(samples: Any) -> None:
-    require_finite(_named_leaves(samples)[0])
+    require_finite(named_leaves(samples)[0])
 
 
 def working_dtype(tree: Any) -> Any:

@@ -8,10 +8,12 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from jaxsvi._compilation import hasty_first
+from jaxsvi._inference.covariance.jackknife import numbers_kept
 from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_request
 from jaxsvi._inference.request import Request, read_names, read_request, require_problem
+from jaxsvi._inference.unknown_noise import labels_of_essential, warn_of_unknown_noise
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios
@@ -51,24 +53,26 @@ def fit_batch(
     solver: Any = None,
     covariance: Any = None,
     names: Any = None,
+    weights: Any = None,
     chunk_size: int | None = None,
 ) -> Fit:
     """`jax.vmap` of `fit` over samples with leading axes (replicates, n), chunked and sharded.
 
-    `start` is one guess, or one for each replicate. `chunk_size` is how many replicates a device
-    takes at once; it does not change the results. On a CPU, call `use_all_cores` first.
+    `start` and `weights` are for all replicates, or for each. `chunk_size` is how many replicates
+    a device takes at once; it does not change the results. On a CPU, call `use_all_cores` first.
     """
     q = require_problem(problem).S.dim
     scenarios, _ = read_scenarios(samples, 2, q)
-    request = read_request(problem, scenarios, start, covariance, axes=2)
+    request = read_request(problem, scenarios, start, covariance, weights, axes=2)
     field, solver = request.field, read_solver(solver)
     count = field.scenarios[0].shape[0]
     if not count:
         raise ValueError("`samples` must hold at least one replicate.")
     share = -(-count // jax.device_count())
     held = count // jax.process_count() if jax.default_backend() == "cpu" else share
+    numbers = (2 * q + 8 + sum(request.S._row_counts())) * q + numbers_kept(request.groups, q)
     require_room(
-        held * (2 * q + 8 + sum(request.S._row_counts())) * q * np.dtype(field.dtype).itemsize,
+        held * numbers * np.dtype(field.dtype).itemsize,
         f"The results of {count:,} replicates",
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
@@ -89,8 +93,10 @@ def fit_batch(
         members = jax.tree.map(shareable, members)
     inputs = (shared, members, count, chunk, solver)
     fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
-    fits = fits._named(read_names(names, None, q))
+    labels = labels_of_essential(fits, {"groups": getattr(covariance, "groups", None)})
+    fits = fits._named(read_names(names, None, q), labels)
     warn_of_failures(fits.status, fits._unidentified_note)
+    warn_of_unknown_noise(fits)
     return fits
 
 

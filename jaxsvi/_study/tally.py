@@ -83,14 +83,14 @@ def _by_cells(fit: Fit, levels: tuple[float, ...], names: list[str]) -> dict[str
     """Individual or simultaneous intervals of one method and target, in one compilation."""
     q, (method, target, *_) = fit.S.dim, names[0].split("_")
     tables = [
-        quantiles.conditional_by_rank(level, q, fit.degrees_of_freedom, count)
+        quantiles.conditional(level, q, fit.degrees_of_freedom, count)
         for count in (q if name.endswith("simultaneous") else 1 for name in names)
         for level in levels
     ]
     interval = partial(
         interval_by_cells, fit, None, for_z=target == "z", uniform=method == "uniform"
     )
-    ends = jax.vmap(interval)(jnp.asarray(np.stack(tables), fit.x.dtype))
+    ends, _ = jax.vmap(interval)(jax.tree.map(lambda *parts: np.stack(parts), *tables))
     parts = zip(names, *(jnp.split(end, len(names)) for end in ends), strict=True)
     return {name: Interval(low, high) for name, low, high in parts}
 
@@ -112,6 +112,8 @@ def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
 def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dict[str, Array]:
     """One replicate's part in each sum."""
     key, sampler, request, z0, x0 = experiment
+    if not any(name.startswith(BY_CELLS) for name in plan.methods):
+        request = request._replace(groups=None)
     field = request.field.with_scenarios(sampler.outputs(jax.random.fold_in(key, index)))
     fit = fit_request(request._replace(field=field), plan.solver, hasty)
     q, dtype = z0.shape[0], z0.dtype

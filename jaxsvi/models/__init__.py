@@ -1,6 +1,6 @@
 """Ready models. Each takes data as arrays or pandas tables, and returns a `ModelFit`.
 
-Further keyword arguments (`covariance`, `solver`, `names`) are as in `fit`.
+Further keyword arguments (`covariance`, `solver`, `names`, `weights`) are as in `fit`.
 """
 
 from jaxsvi.models._equilibrium import cournot, traffic

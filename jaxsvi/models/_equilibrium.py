@@ -22,6 +22,7 @@ from jaxsvi.models._inputs import (
     read_parameter,
     require_matrix,
     require_positive,
+    row_weights,
 )
 from jaxsvi.models._result import Model, ModelFit
 
@@ -38,6 +39,7 @@ def cournot(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """A Nash–Cournot market. The result has each firm's output, and then the expected price.
 
@@ -50,7 +52,7 @@ def cournot(
         curvature: For all firms or for each.
         capacity: The largest output, for all firms or for each.
         A, b: Shared limits A x <= b, such as emissions. All firms face the same multipliers.
-        covariance, solver, names: As in `fit`. The names are the firms'.
+        covariance, solver, names, weights: As in `fit`. The names are the firms'.
 
     >>> cournot([9, 11], 1, [1, 1]).x.round(6).tolist()
     [3.0, 3.0, 4.0]
@@ -68,26 +70,30 @@ def cournot(
         expand("slope", tilt, (n,)),
         expand("costs", unit_costs, (n, firms)),
     )
-    require_positive("slope", tilt.mean())
+    mean_slope = jnp.average(samples[1], weights=row_weights(weights, samples[1]))
+    require_positive("slope", mean_slope)
     bend = jnp.asarray(read_parameter("curvature", curvature, labels, firms), level.dtype)
     require_positive("curvature", bend, or_zero=True)
     upper = read_parameter("capacity", np.inf if capacity is None else capacity, labels, firms)
     require_positive("capacity", upper, or_zero=True)
-    # Any positive weight gives the same price. This one keeps F strongly monotone.
-    weight = lax.stop_gradient(1 / tilt.mean())
+    # Any positive factor gives the same price. This one keeps F strongly monotone.
+    factor = lax.stop_gradient(1 / mean_slope)
 
     def F(x: Array, scenario: tuple[Array, Array, Array]) -> Array:
         (level, tilt, unit_costs), output = scenario, x[:-1]
         price = level - tilt * jnp.sum(output)
         marginal_loss = unit_costs + bend * output - price + tilt * output
-        return jnp.append(marginal_loss, weight * (x[-1] - price))
+        return jnp.append(marginal_loss, factor * (x[-1] - price))
 
     if A is not None and np.shape(A)[1:] != (firms,):
         raise ValueError(
             f"`A` must have a column for each of the {firms} firms, not shape {np.shape(A)}."
         )
     S = Product(Polyhedron(A, b, lower=np.zeros(firms), upper=upper), Reals(1))
-    return Model(Problem(F, S), samples, (*labels, "price")).fit(covariance, solver)
+    tables = {"intercept": intercept, "slope": slope, "costs": costs}
+    return Model(Problem(F, S), samples, (*labels, "price"), tables).fit(
+        covariance, solver, weights
+    )
 
 
 def _path_costs(incidence: Array, power: float, x: Array, scenario: tuple[Array, Array]) -> Array:
@@ -106,6 +112,7 @@ def traffic(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """Wardrop equilibrium in expected costs on given paths. The result has the link flows.
 
@@ -119,7 +126,7 @@ def traffic(
         demand: The flow between each pair.
         free_flow, congestion: Of shape (n, links), or (links,) if certain.
         power: At least 1.
-        covariance, solver, names: As in `fit`. The names are the links'.
+        covariance, solver, names, weights: As in `fit`. The names are the links'.
 
     >>> traffic([[1, 0], [0, 1]], [0, 0], [10], [[1, 2], [1, 4]], [1, 1]).x.round(6).tolist()
     [6.0, 4.0]
@@ -140,15 +147,16 @@ def traffic(
     if is_traced(power) or not power >= 1:
         raise ValueError(f"`power` must be a plain number, at least 1, not {power}.")
     require_positive("demand", demand, or_zero=True)
-    require_positive(
-        "congestion", growth.mean(axis=0) if growth.ndim == 2 else growth, or_zero=True
-    )
+    samples = (expand("free_flow", base, (n, links)), expand("congestion", growth, (n, links)))
+    mean_growth = jnp.average(samples[1], axis=0, weights=row_weights(weights, samples[1]))
+    require_positive("congestion", mean_growth, or_zero=True)
     S = Polyhedron(A_eq=served[None] == np.arange(len(demand))[:, None], b_eq=demand, lower=0)
     return Model(
         Problem(partial(_path_costs, uses, int(power) if power == int(power) else power), S),
-        (expand("free_flow", base, (n, links)), expand("congestion", growth, (n, links))),
+        samples,
         names_for(names, free_flow if column_names(free_flow) else congestion, "link", links),
+        {"free_flow": free_flow, "congestion": congestion},
         uses,
         inner_names=tuple(f"path[{j}]" for j in range(len(served))),
         only_report_is_unique=True,
-    ).fit(covariance, solver)
+    ).fit(covariance, solver, weights)

@@ -15,6 +15,7 @@ from jaxsvi._problem.scenarios import (
     warn_if_cut,
     working_dtype,
 )
+from jaxsvi._problem.weights import read_weights
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import is_traced
 
@@ -27,6 +28,11 @@ def read_data(**named: Any) -> list[Array]:
     warn_if_cut(list(arrays.values()))
     dtype = working_dtype([a for a in arrays.values() if a.ndim])
     return [jnp.asarray(array, dtype) for array in arrays.values()]
+
+
+def row_weights(weights: Any, data: Array) -> Array | None:
+    """The `weights` of a fit to these rows, in the form that `jnp.average` takes."""
+    return None if weights is None else read_weights(weights, data.shape[:1], data.dtype)
 
 
 def require_matrix(name: str, array: Array, axes: str) -> tuple[int, int]:

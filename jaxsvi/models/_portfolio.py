@@ -20,6 +20,7 @@ from jaxsvi.models._inputs import (
     read_parameter,
     require_matrix,
     require_positive,
+    row_weights,
 )
 from jaxsvi.models._result import Model, ModelFit
 
@@ -33,7 +34,7 @@ def _gradient(mean: Array, risk: Array, reward: Array, x: Array, returns: Array)
     return risk * excess * dot(excess, x) - reward * returns
 
 
-def _weights(names: tuple[str, ...], columns: Any, cap: Any, groups: Groups) -> Set:
+def _allocations(names: tuple[str, ...], columns: Any, cap: Any, groups: Groups) -> Set:
     q = len(names)
     if cap is None and not groups:
         return Simplex(q)
@@ -50,14 +51,14 @@ def _weights(names: tuple[str, ...], columns: Any, cap: Any, groups: Groups) -> 
 
 
 def _portfolio(
-    returns: Any, risk: Any, reward: float, cap: Any, groups: Groups, names: Any
+    returns: Any, risk: Any, reward: float, cap: Any, groups: Groups, names: Any, weights: Any
 ) -> Model:
     (data,) = read_data(returns=returns)
     labels = names_for(names, returns, "asset", require_matrix("returns", data, "(n, assets)")[1])
-    F = Partial(_gradient, data.mean(axis=0), *(jnp.asarray(a, data.dtype) for a in (risk, reward)))
-    return Model(
-        Problem(F, _weights(labels, column_names(returns) or labels, cap, groups)), data, labels
-    )
+    mean = jnp.average(data, axis=0, weights=row_weights(weights, data))
+    F = Partial(_gradient, mean, *(jnp.asarray(a, data.dtype) for a in (risk, reward)))
+    S = _allocations(labels, column_names(returns) or labels, cap, groups)
+    return Model(Problem(F, S), data, labels, {"returns": returns})
 
 
 def mean_variance(
@@ -69,6 +70,7 @@ def mean_variance(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """Long-only weights that sum to 1 and maximise mean - risk_aversion / 2 × variance.
 
@@ -80,11 +82,14 @@ def mean_variance(
         cap: The largest weight, for all assets or for each.
         groups: Pairs of (assets, the most that they may hold together). Give names or indices.
         covariance, solver, names: As in `fit`. `NeweyWest()` allows for serial correlation.
+        weights: Of the periods, as in `fit`.
     """
     if np.ndim(risk_aversion):
         raise ValueError("`risk_aversion` must be one number.")
     require_positive("risk_aversion", risk_aversion)
-    return _portfolio(returns, risk_aversion, 1, cap, groups, names).fit(covariance, solver)
+    return _portfolio(returns, risk_aversion, 1, cap, groups, names, weights).fit(
+        covariance, solver, weights
+    )
 
 
 def minimum_variance(
@@ -95,10 +100,11 @@ def minimum_variance(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """The long-only weights of least variance. The arguments are as in `mean_variance`.
 
     >>> print(minimum_variance([[1, 2], [-1, 2], [1, -2], [-1, -2]]).x)
     [0.8 0.2]
     """
-    return _portfolio(returns, 1, 0, cap, groups, names).fit(covariance, solver)
+    return _portfolio(returns, 1, 0, cap, groups, names, weights).fit(covariance, solver, weights)

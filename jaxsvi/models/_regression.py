@@ -17,7 +17,13 @@ from jaxsvi._sets.box import Orthant, Reals
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._sets.product import Product
 from jaxsvi._trees import is_traced
-from jaxsvi.models._inputs import names_for, read_data, require_matrix, require_positive
+from jaxsvi.models._inputs import (
+    names_for,
+    read_data,
+    require_matrix,
+    require_positive,
+    row_weights,
+)
 from jaxsvi.models._result import Model, ModelFit
 
 
@@ -44,17 +50,24 @@ def _lasso_gradient(split: Array, penalties: Array, x: Array, scenario: Any) -> 
 
 
 @jax.jit
-def _with_intercept(design: Array) -> tuple[Array, Array]:
+def _with_intercept(design: Array, weights: Array | None) -> tuple[Array, Array]:
     """The design with a column of ones, and the matrix that gives the usual coefficients."""
     n, p = design.shape
     # Centring is only a change of variables, and keeps a column with a huge mean well conditioned.
-    centre = lax.stop_gradient(design[0] + jnp.mean(design - design[:1], axis=0))
+    first = design[0 if weights is None else jnp.argmax(weights)]
+    centre = lax.stop_gradient(first + jnp.average(design - first[None], axis=0, weights=weights))
     report = jnp.eye(p + 1, dtype=design.dtype).at[0, 1:].set(-centre)
     return jnp.column_stack([jnp.ones(n, design.dtype), design - centre[None]]), report
 
 
 def _regression(
-    gradient: Callable[..., Array], X: Any, y: Any, S: Set | None, intercept: bool, names: Any
+    gradient: Callable[..., Array],
+    X: Any,
+    y: Any,
+    S: Set | None,
+    intercept: bool,
+    names: Any,
+    weights: Any,
 ) -> Model:
     design, response = read_data(X=X, y=y)
     design = design[:, None] if design.ndim == 1 else design
@@ -68,12 +81,12 @@ def _regression(
         raise ValueError(
             f"`S` has dimension {S.dim}, but `X` has {p} columns. An intercept is not in `S`."
         )
-    labels = names_for(names, X, "x", p)
+    labels, tables = names_for(names, X, "x", p), {"X": X, "y": y}
     if not intercept:
-        return Model(Problem(gradient, S), (design, response.ravel()), labels)
-    design, report = _with_intercept(design)
+        return Model(Problem(gradient, S), (design, response.ravel()), labels, tables)
+    design, report = _with_intercept(design, row_weights(weights, design))
     problem = Problem(gradient, Product(Reals(1), S))
-    return Model(problem, (design, response.ravel()), ("intercept", *labels), report)
+    return Model(problem, (design, response.ravel()), ("intercept", *labels), tables, report)
 
 
 def least_squares(
@@ -85,6 +98,7 @@ def least_squares(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """Minimise E[(y - X β)²] over β in S. A free `intercept` comes first in the result.
 
@@ -92,7 +106,9 @@ def least_squares(
     >>> print(result.x)
     [0.5 2.2]
     """
-    return _regression(_squares_gradient, X, y, S, intercept, names).fit(covariance, solver)
+    return _regression(_squares_gradient, X, y, S, intercept, names, weights).fit(
+        covariance, solver, weights
+    )
 
 
 def logistic(
@@ -104,16 +120,17 @@ def logistic(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """Logistic regression of y, between 0 and 1, with β in S. Separable data fail with a status."""
-    model = _regression(_logistic_gradient, X, y, S, intercept, names)
+    model = _regression(_logistic_gradient, X, y, S, intercept, names, weights)
     design, response = model.samples
     outside = (response < 0) | (response > 1)
     if not is_traced(outside) and outside.any():
         row = int(jnp.argmax(outside))
         raise ValueError(f"`y` must be between 0 and 1, but is {response[row]} in row {row}.")
     samples = (design, jnp.where(outside, jnp.nan, response))
-    return dataclasses.replace(model, samples=samples).fit(covariance, solver)
+    return dataclasses.replace(model, samples=samples).fit(covariance, solver, weights)
 
 
 def lasso(
@@ -125,6 +142,7 @@ def lasso(
     covariance: Any = None,
     solver: Any = None,
     names: Any = None,
+    weights: Any = None,
 ) -> ModelFit:
     """Minimise E[(y - X β)²] / 2 + penalty ‖β‖₁. The penalty is scikit-learn's `alpha`.
 
@@ -134,7 +152,7 @@ def lasso(
     if np.ndim(penalty):
         raise ValueError(f"`penalty` must be one number, not of shape {np.shape(penalty)}.")
     require_positive("penalty", penalty)
-    plain = _regression(_squares_gradient, X, y, None, intercept, names)
+    plain = _regression(_squares_gradient, X, y, None, intercept, names, weights)
     free, dtype = int(intercept), plain.samples[0].dtype
     p = len(plain.names) - free
     unit = jnp.eye(free + p, dtype=dtype)
@@ -146,6 +164,7 @@ def lasso(
         Problem(Partial(_lasso_gradient, split, penalties), S),
         plain.samples,
         plain.names,
+        plain.tables,
         split if plain.report is None else dot(plain.report, split),
         inner_names=(*plain.names[:free], *parts),
-    ).fit(covariance, solver)
+    ).fit(covariance, solver, weights)

@@ -20,6 +20,7 @@ from jaxsvi._inference.summary import (
     status_notes,
     summarise,
 )
+from jaxsvi._inference.unknown_noise import warn_if_unbounded, warn_of_unknown_noise
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.problem import Problem
 from jaxsvi._status import warn_of_failures
@@ -64,18 +65,23 @@ class ModelFit:
         simultaneous: bool = False,
     ) -> Interval:
         """Intervals for x, or for a function of it, as in `Fit.confidence_interval`."""
+        interval, freedom = self._interval(level, of, method, simultaneous)
+        warn_if_unbounded(self.fit, freedom)
+        return interval
+
+    def _interval(
+        self, level: float, of: Any, method: str, simultaneous: bool = False
+    ) -> tuple[Interval, Array | None]:
         if not callable(of) and not (isinstance(of, str) and of == "x"):
             raise ValueError(f'`of` must be "x" or a function of x, not {of!r}. For z, use `.fit`.')
 
-        def interval(fit: Fit, report: Array | None) -> Interval:
+        def interval(fit: Fit, report: Array | None) -> tuple[Interval, Array | None]:
             target = (
                 of
                 if report is None
                 else Partial(_through, report, Partial(of) if callable(of) else None)
             )
-            return fit.confidence_interval(
-                level, of=target, method=method, simultaneous=simultaneous
-            )
+            return fit._interval(level, target, method, simultaneous)
 
         axes = 0 if self._report is None else self.status.ndim
         return over_axes(interval, axes)(self.fit, self._report)
@@ -83,11 +89,11 @@ class ModelFit:
     def summary(self, level: float = 0.95, *, method: str = "robust") -> Summary:
         """A table of estimates and intervals with notes, for `print` or a notebook."""
         require_concrete(self)
-        interval = self.confidence_interval(level, method=method)
+        interval, freedom = self._interval(level, "x", method)
         if self.names == self.fit.names:
-            return summarise(self.fit, level, method, self.x, interval)
+            return summarise(self.fit, level, method, self.x, interval, freedom)
         table = estimate_table(self.names, "variable", estimate=self.x, **interval._asdict())
-        return assemble(self.fit, level, method, [table], status_notes(self.fit))
+        return assemble(self.fit, level, method, [table], status_notes(self.fit), freedom)
 
     def to_frame(self, level: float = 0.95, *, method: str = "robust") -> Any:
         """The summary's table as a pandas DataFrame."""
@@ -103,15 +109,19 @@ class Model:
     problem: Problem
     samples: Any
     names: tuple[str, ...]
+    tables: dict[str, Any]  # The user's data by argument, for the labels of their rows.
     report: Any = None
     inner_names: tuple[str, ...] | None = None
     only_report_is_unique: bool = False
 
-    def fit(self, covariance: Any, solver: Any) -> ModelFit:
+    def fit(self, covariance: Any, solver: Any, weights: Any) -> ModelFit:
         dtype = jax.tree.leaves(self.samples)[0].dtype
         report = None if self.report is None else jnp.asarray(self.report, dtype)
         focus = report if self.only_report_is_unique else None
         names = self.inner_names or self.names
-        fit = fit_quietly(self.problem, self.samples, None, solver, covariance, names, focus)
+        fit = fit_quietly(
+            self.problem, self.samples, None, solver, covariance, names, weights, focus, self.tables
+        )
         warn_of_failures(fit.status, fit._unidentified_note)
+        warn_of_unknown_noise(fit, stacklevel=4)
         return ModelFit(fit, self.names, report)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._inference.intervals import experiments
+from jaxsvi._inference.intervals.calibration import Calibration
 from jaxsvi._inference.intervals.cells import Experiment, smooth_end
 from jaxsvi._inference.intervals.climb import climb, reach
 from jaxsvi._inference.intervals.conditional_test import End
@@ -32,13 +33,19 @@ Ends = tuple[Float[Array, " m"], Float[Array, " m"]]
 
 
 class Test(NamedTuple):
-    critical: Float[Array, " ranks"]  # For the squared distance, by rank from 0.
+    calibrate: Callable[[Aim], Calibration]
     uniform: bool  # Whether to take every cell.
+
+
+class Hull(NamedTuple):
+    low: Float[Array, " m"]
+    high: Float[Array, " m"]
+    degrees_of_freedom: Float[Array, " m"]
 
 
 def for_x(
     model: Linearised, test: Test, constraints: Constraints, targets: Targets, limits: Ends
-) -> Ends:
+) -> Hull:
     """Intervals for linear functions of x, which are still to be clipped to their `limits`."""
     primal = model.on_v(targets.gradient)
     own = jax.vmap(partial(own_constraints, constraints))(targets.gradient)
@@ -53,15 +60,16 @@ def for_z(
     x: Float[Array, " q"],
     z: Float[Array, " q"],
     limits: Ends,
-) -> Ends:
+) -> Hull:
     """Intervals for z = x + rowsᵀ μ - w. An end is not followed beyond its limit."""
     q, scale = len(x), model.scale[None]
     unit = jnp.eye(q, model.size, dtype=x.dtype)
     normals = jnp.pad(rows.T, ((0, 0), (q, 0)))
     aims = Aim(unit * scale, normals * scale, -unit / scale, jnp.zeros(unit.shape, bool))
-    low, high = _hull(model, test, aims, x, limits)
+    low, high, freedom = _hull(model, test, aims, x, limits)
     pinned = low == high
-    return jnp.where(pinned | (low > z), z, low), jnp.where(pinned | (high < z), z, high)
+    low, high = jnp.where(pinned | (low > z), z, low), jnp.where(pinned | (high < z), z, high)
+    return Hull(low, high, freedom)
 
 
 def _rounded_outwards(origin: Float[Array, " m"], ends: Float[Array, "m 2"]) -> Ends:
@@ -75,20 +83,23 @@ def _rounded_outwards(origin: Float[Array, " m"], ends: Float[Array, "m 2"]) -> 
 
 class _Inputs(NamedTuple):
     model: Linearised
-    critical: Float[Array, " ranks"]
+    critical: Float[Array, "m ranks"]
     aims: Aim
     enough: Float[Array, "m 2"]  # The -target and +target beyond which an end will be clipped.
 
 
 def _hull(
     model: Linearised, test: Test, aims: Aim, origin: Float[Array, " m"], limits: Ends
-) -> Ends:
+) -> Hull:
     """The least and greatest accepted `origin` + aim. NaN if that would be too much work."""
     ends = _uniform if test.uniform else _robust
+    critical, freedom = test.calibrate(aims)
+    is_unknown = freedom[:, None] == 0
     enough = jnp.stack([origin - limits[0], limits[1] - origin], axis=1)
-    inputs = _Inputs(model, test.critical, aims, enough)
+    inputs = _Inputs(model, critical, aims, jnp.where(is_unknown, -jnp.inf, enough))
     found = with_derivative_of(partial(ends, smooth=True), partial(ends, smooth=False), inputs)
-    return _rounded_outwards(origin, found)
+    found = jnp.where(is_unknown, jnp.array([[-jnp.inf, jnp.inf]], found.dtype), found)
+    return Hull(*_rounded_outwards(origin, found), freedom)
 
 
 def _uniform(inputs: _Inputs, smooth: bool) -> Float[Array, "m 2"]:
@@ -104,7 +115,7 @@ def _uniform(inputs: _Inputs, smooth: bool) -> Float[Array, "m 2"]:
 
 
 def _robust(inputs: _Inputs, smooth: bool) -> Float[Array, "m 2"]:
-    model, radius = inputs.model, reach(inputs.critical)
+    model, radius = inputs.model, reach(jnp.max(inputs.critical, axis=0))
     clean = experiments.without_rounding(model)
     capacities = sorted({c if 3 * c < 2 * model.size else model.size for c in _CAPACITIES})
     if capacities == [model.size]:
@@ -132,8 +143,8 @@ def _ends(
     model, critical, aims, enough = lax.stop_gradient(inputs)
     shared, focus = experiments.for_targets(clean, model.route.is_row, aims, choice, tidy=True)
     shared, focus = experiments.with_fewer_normals(shared, focus)
-    kernel = partial(lane_by_lane, partial(_search, search), shared, critical)
-    states, ends = jax.vmap(kernel)(focus, enough)
+    kernel = partial(lane_by_lane, partial(_search, search), shared)
+    states, ends = jax.vmap(kernel)(critical, focus, enough)
     signs = jnp.array([-1, 1], critical.dtype)
     found = ends.value * signs[None]
     if not smooth:
@@ -144,12 +155,15 @@ def _ends(
         raw, model.route.is_row, inputs.aims, choice, tidy=False
     )
 
-    def both_ends(target: tuple[Focus, Array, End]) -> Array:
-        focus, states, ends = target
+    def both_ends(target: tuple[Focus, Array, End, Array]) -> Array:
+        focus, states, ends, critical = target
+        # The critical value at an end is one of the target's, and moves with it.
+        rank = jnp.argmax(lax.stop_gradient(critical)[None] >= ends.critical[:, None], axis=1)
+        ends = ends._replace(critical=critical[rank])
         return jax.vmap(partial(smooth_end, focus.within(shared)))(states, ends, signs)
 
     chunk = max(1, 2**17 // states.shape[-1] ** 2)
-    formula = map_in_stacked_chunks(both_ends, (focus, states, ends), chunk)
+    formula = map_in_stacked_chunks(both_ends, (focus, states, ends, inputs.critical), chunk)
     return found + jnp.where(jnp.isfinite(found), formula - lax.stop_gradient(formula), 0)
 
 

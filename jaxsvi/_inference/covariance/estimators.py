@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvi._inference.covariance.groups import Groups, blocks_of_a_series
 from jaxsvi._linalg.dense import diagonal, epsilon, gram
 from jaxsvi._linalg.factor import eigh
 from jaxsvi._problem.field import Field
@@ -34,11 +35,20 @@ class Estimator(abc.ABC):
         """The most that the estimate's rank can be, and the Student intervals' parameter."""
         return n - 1
 
+    def _groups(self, n: int) -> Groups:
+        return Groups("row", n)
 
-def _centred(values: Array) -> Array:
+
+def _deviations(field: Field, x: Array) -> Array:
     # Subtracting a row first leaves a component without noise at exactly zero.
-    shifted = values - values[:1]
-    return shifted - jnp.mean(shifted, axis=0, keepdims=True)
+    values = field.values(x)
+    shifted = values - values[jnp.argmax(field.weights) if field.is_weighted else 0][None]
+    return field.weighted(shifted - jnp.mean(field.weighted(shifted), axis=0, keepdims=True))
+
+
+def _divisor(field: Field, count: Array | int) -> Array | float:
+    """n - 1 for single rows, and in general n (G - 1) / G for G groups that have any weight."""
+    return field.n * (count - 1) / count
 
 
 def without_rounding_noise(covariance: Array, terms: Array) -> Array:
@@ -50,13 +60,15 @@ def without_rounding_noise(covariance: Array, terms: Array) -> Array:
 @record
 class Sample(Estimator):
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
-        products = field.total(lambda block: gram(block.values(x) - mean[None]), x.shape[0])
-        return products / (field.n - 1)
+        products = field.total(lambda block: gram(block.deviations(x, mean)), x.shape[0])
+        return products / _divisor(field, field.count)
 
     def _with_mean(self, field: Field, x: Array) -> tuple[Array, Array]:
+        if field.is_weighted:
+            return super()._with_mean(field, x)
         q, n = x.shape[0], field.n
         # One pass is accurate about a centre that is already close to the mean.
-        centre = lax.stop_gradient(field.head(n // 64 + 1).mean(x))
+        centre = lax.stop_gradient(field[: n // 64 + 1].mean(x))
 
         def moments(block: Field) -> Array:
             # A column of ones gives the sums. For a plain sum XLA would evaluate F a second time.
@@ -73,7 +85,7 @@ class NeweyWest(Estimator):
     """For serially correlated rows: autocovariances up to `lags`, with Bartlett weights.
 
     `lags` defaults to ⌊4 (n / 100)^(2/9)⌋. The divisor is n - 1, so zero lags give the sample
-    covariance.
+    covariance. Robust and uniform intervals leave out blocks of the series that outlast the lags.
     """
 
     lags: int | None = static(default=None)
@@ -85,22 +97,23 @@ class NeweyWest(Estimator):
             raise ValueError(f"`lags` must be less than n = {n}, not {self.lags}.")
         return self
 
+    def _groups(self, n: int) -> Groups:
+        return blocks_of_a_series(n, self.lags or 0)
+
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
         # The Bartlett-weighted sum is the Gram matrix of moving sums, so it is never indefinite.
         width = (self.lags or 0) + 1
         padding = ((width - 1, width - 1), (0, 0))
-        sums = lax.reduce_window(
-            _centred(field.values(x)), 0.0, lax.add, (width, 1), (1, 1), padding
-        )
-        return gram(sums) / (width * (field.n - 1))
+        sums = lax.reduce_window(_deviations(field, x), 0.0, lax.add, (width, 1), (1, 1), padding)
+        return gram(sums) / (width * _divisor(field, field.count))
 
 
 @record
 class Clustered(Estimator):
     """For rows that are correlated within groups: one label for each row.
 
-    With G groups the estimate has the factor G / (G - 1), and intervals have G - 1 degrees of
-    freedom. Traced labels must be integers from 0 to `count` - 1.
+    With G groups the estimate has the factor G / (G - 1), and robust and uniform intervals leave
+    out one group at a time. Traced labels must be integers from 0 to `count` - 1.
     """
 
     groups: Any
@@ -125,11 +138,15 @@ class Clustered(Estimator):
     def _degrees_of_freedom(self, n: int) -> int:
         return (self.count or n) - 1
 
+    def _groups(self, n: int) -> Groups:
+        return Groups("cluster", self.count or n, self.groups.astype(jnp.int32))
+
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
-        count = self._degrees_of_freedom(field.n) + 1
-        sums = jax.ops.segment_sum(_centred(field.values(x)), self.groups, count)
-        in_range = jnp.all((self.groups >= 0) & (self.groups < count))
-        return jnp.where(in_range, gram(sums) * (count / ((count - 1) * field.n)), jnp.nan)
+        groups = self._groups(field.n)
+        products = gram(groups.sums(_deviations(field, x)))
+        count = groups.with_weight(field.weights) if field.is_weighted else groups.count
+        in_range = jnp.all((self.groups >= 0) & (self.groups < groups.count))
+        return jnp.where(in_range, products / _divisor(field, count), jnp.nan)
 
 
 @record
@@ -139,7 +156,11 @@ class Supplied(Estimator):
     source: Program | Array
 
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
-        given = self.source(field.values(x)) if isinstance(self.source, Program) else self.source
+        given = self.source
+        if isinstance(given, Program):
+            given = given(
+                mean[None] + field.deviations(x, mean) if field.is_weighted else field.values(x)
+            )
         matrix = given.astype(x.dtype)
         return jnp.where(
             _is_covariance(lax.stop_gradient(matrix)), (matrix + matrix.T) / 2, jnp.nan
@@ -164,6 +185,13 @@ def read_matrix(name: str, matrix: Any, q: int, dtype: Any, *, covariance: bool 
         wanted = "finite, symmetric and positive semidefinite" if covariance else "finite"
         raise ValueError(f"`{name}` must be {wanted}.")
     return array
+
+
+def is_taken_as_given(covariance: Any) -> bool:
+    """Whether this argument asks for no correction."""
+    if isinstance(covariance, str):
+        return covariance == "sample"
+    return not (covariance is None or isinstance(covariance, Estimator))
 
 
 def read_estimator(covariance: Any, n: int, q: int, dtype: Any) -> Estimator:

@@ -1,0 +1,38 @@
+"""The groups of rows that are taken to be independent of each other."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxsvi._trees import record, static
+
+
+@record
+class Groups:
+    """Single rows, clusters, or consecutive blocks of a series."""
+
+    kind: str = static()  # "row", "cluster" or "block".
+    count: int = static()
+    clusters: Int[Array, " n"] | None = None
+
+    def codes(self, n: int) -> Int[Array, " n"]:
+        """Each row's group."""
+        if self.clusters is not None:
+            return self.clusters
+        size, longer = divmod(n, self.count)
+        rows = jnp.arange(n, dtype=jnp.int32)
+        return jnp.maximum(rows // (size + 1), (rows - longer) // size)
+
+    def sums(self, rows: Float[Array, "n ..."]) -> Float[Array, "groups ..."]:
+        if self.kind == "row":
+            return rows
+        return jax.ops.segment_sum(rows, self.codes(len(rows)), self.count)
+
+    def with_weight(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
+        """How many groups have any."""
+        return jnp.sum(self.sums(weights) > 0, dtype=weights.dtype)
+
+
+def blocks_of_a_series(n: int, lags: int) -> Groups:
+    """As many as the rule of Lazarus, Lewis, Stock and Watson (2018), if they outlast the lags."""
+    return Groups("block", max(2, min(int(0.4 * n ** (2 / 3) + 1), n // (lags + 1))))
