@@ -56,7 +56,7 @@ class Fit(Solution):
     @property
     def corrected_covariance(self) -> Array:
         """The Σ behind robust and uniform intervals: the jackknife's, unless one was given."""
-        return self.covariance if self._influence is None else self._influence.covariance
+        return self._each(one_fit.corrected_covariance)
 
     @property
     def normal_jacobian(self) -> Array:

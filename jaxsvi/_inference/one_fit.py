@@ -46,10 +46,15 @@ def normal_matrix(fit: Fit) -> Array:
     return normal_jacobian(fit.jacobian, fit.S._constraints(fit.x.dtype).face_matrix(fit._basic))
 
 
+def corrected_covariance(fit: Fit) -> Array:
+    return fit.covariance if fit._influence is None else fit._influence.covariance
+
+
 def _linearised(fit: Fit, *, corrected: bool = False) -> Linearised:
     covariance, rank = fit.covariance, fit.rank
     if corrected and fit._influence is not None:
-        covariance, rank = fit._influence.covariance, numerical_rank(fit._influence.covariance)
+        covariance = corrected_covariance(fit)
+        rank = numerical_rank(covariance)
     noise = factorise(covariance, rank).root / fit.n**0.5
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     return linearise(constraints, fit._face, fit._value, fit.jacobian, noise)

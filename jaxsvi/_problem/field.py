@@ -116,17 +116,13 @@ class Field:
         return self.weighted(jax.jvp(lambda x: self._by_program(program, x), [points], [steps])[1])
 
     def traces(self, x: Array, matrix: Array) -> Array:
-        """trace(J_i @ matrix) for each scenario, without forming J_i. It has no derivative."""
+        """trace(J_i @ matrix) for each scenario. It has no derivative."""
         field, x, matrix = lax.stop_gradient((self, x, matrix))
         if field.program is None:
             (A, _), places = field._placed()
             return field.weighted(affine_traces(A, matrix, places[0]))
         if not field.affine_in_scenario:
-
-            def add_term(k: Array, total: Array) -> Array:
-                return total + jax.jvp(field.values, [x], [matrix[:, k]])[1][:, k]
-
-            return field.weighted(lax.fori_loop(0, len(x), add_term, jnp.zeros(field.n, x.dtype)))
+            return field.weighted(field.each(lambda block: block._traces(x, matrix), len(x) ** 2))
 
         def at_scenario(leaves: list[Array]) -> Array:
             one = field.with_weights(None).with_scenarios([leaf[None] for leaf in leaves])
@@ -138,6 +134,12 @@ class Field:
             dot(a.reshape(field.n, b.size), b.ravel()) for a, b in zip(leaves, slopes, strict=True)
         )
         return field.weighted(sum(terms, constant))
+
+    def _traces(self, x: Array, matrix: Array) -> Array:
+        def term(column: Array, k: Array) -> Array:
+            return jax.jvp(self.values, [x], [column])[1][:, k]
+
+        return jax.vmap(term, (1, 0), 1)(matrix, jnp.arange(len(x))).sum(axis=1)
 
     def __getitem__(self, rows: slice | Array) -> "Field":
         """Some of the scenarios. Their weights stay as they are."""

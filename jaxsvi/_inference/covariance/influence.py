@@ -3,31 +3,62 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvi._linalg.dense import dot, ratio_or_zero, unless_cancelled
+from jaxsvi._linalg.dense import dot, gram, ratio_or_zero, unless_cancelled
 from jaxsvi._trees import record, static
+
+
+def stand_ins(
+    after: Float[Array, "g q"],
+    transfer: Float[Array, "q q"],
+    own: Float[Array, " g"],
+    left_out: Array,
+) -> Float[Array, "g q"]:
+    """Values of F whose effect on x and the multipliers, through J, is that of leaving out.
+
+    `own` and `left_out` are the shares of the weight that each value has, and that left with it.
+    """
+    remaining = jnp.where(left_out < 1, 1 - left_out, jnp.nan)
+    return (after - own[:, None] * dot(after, transfer.T)) / remaining[:, None]
 
 
 class Kept(NamedTuple):
     """The groups: all of them, or the most influential of many rows."""
 
-    values: Float[Array, "g q"]  # These stand in for each group's sum of F.
+    after: Float[Array, "g q"]  # T, as in `leave_out`.
     leverage: Float[Array, " g"]
-    precision: Float[Array, " g"]  # aᵀ J_g a is about (a @ values)² times this; 0 if unknown.
+    precision: Float[Array, " g"]  # aᵀ J_g a is about (a @ its stand-in)² times this; 0 if unknown.
     share: Float[Array, " g"]  # Of the weight.
     essential: Int[Array, " g"]  # Its number if the fit is not unique without it, or else -1.
 
 
 @record
 class Influence:
+    """It holds what took a pass over the data. The rest waits until an interval is wanted."""
+
     kind: str = static()  # As in `Groups`.
-    covariance: Float[Array, "q q"]
+    n: int = static()
+    transfer: Float[Array, "q q"]  # Σ J_g times R.
+    is_noisy: Bool[Array, " q"]
     count: Float[Array, ""]  # Of the groups that have any weight.
     most_freedom: Float[Array, ""]
     kept: Kept
     others: Float[Array, "q q"] | None  # The Gram matrix of the values that were not kept.
+    slow: Float[Array, "q q"] | None  # For a series, what takes the place of that of the blocks.
     unknown: Float[Array, "q probes"]  # Values of F whose noise the data cannot show.
+
+    @property
+    def values(self) -> Float[Array, "g q"]:
+        return stand_ins(self.kept.after, self.transfer, self.kept.share, self.kept.share)
+
+    @property
+    def covariance(self) -> Float[Array, "q q"]:
+        products = gram(self.values) if self.slow is None else self.slow
+        products = products if self.others is None else products + self.others
+        # A component without noise has none after a step, whatever rounding says.
+        products = jnp.where(self.is_noisy[:, None] & self.is_noisy[None], products, 0)
+        return products * (self.count - 1) / (self.count * self.n)
 
 
 class Freedom(NamedTuple):
@@ -59,7 +90,7 @@ def freedom(influence: Influence, jacobian: Float[Array, "q q"], a: Float[Array,
     only the second, after Bell and McCaffrey (2002), allows for.
     """
     kept, count = influence.kept, influence.count
-    squares = dot(kept.values, a) ** 2
+    squares = dot(influence.values, a) ** 2
     rest = 0 if influence.others is None else dot(a, dot(influence.others, a))
     others = jnp.maximum(count - len(squares), 1)
     total = jnp.sum(squares) + rest

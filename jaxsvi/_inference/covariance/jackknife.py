@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.covariance import leave_out
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.influence import Influence, Kept
+from jaxsvi._inference.covariance.influence import Influence, Kept, stand_ins
 from jaxsvi._inference.covariance.leave_out import LeftOut, Newton
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, gram, ratio_or_zero
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
@@ -26,17 +26,7 @@ def numbers_kept(groups: Groups | None, q: int) -> int:
     return (kept_rows(groups.count, q) if groups.kind == "row" else groups.count) * (q + 4) + q**2
 
 
-def _stand_ins(
-    newton: Newton, after: Array, step: Array, weights: Array, shares: Array
-) -> Float[Array, "g q"]:
-    """The values whose effect on x and the multipliers, through J, is that of leaving out."""
-    remaining = jnp.where(shares < 1, 1 - shares, jnp.nan)
-    return (after - weights[:, None] * dot(step, newton.jacobian.T)) / remaining[:, None]
-
-
-def _kept(
-    newton: Newton, groups: LeftOut, index: Int[Array, " g"], weights: Array, n: int, plain: Array
-) -> Kept:
+def _kept(groups: LeftOut, index: Int[Array, " g"], weights: Array, n: int, plain: Array) -> Kept:
     before, after, step, trace, is_essential, _ = groups
     energy = jnp.sum(step * after, axis=1)
     leverage = ratio_or_zero(energy - jnp.sum(step * before, axis=1), energy)
@@ -44,7 +34,7 @@ def _kept(
     is_silent = jnp.all(before**2 <= epsilon(before) * diagonal(plain)[None], axis=1)
     leverage = jnp.clip(jnp.where(is_silent, trace, leverage), 0, 1)
     return Kept(
-        values=_stand_ins(newton, after, step, weights, weights / n),
+        after=after,
         leverage=leverage,
         precision=jnp.where(is_silent, 0, jnp.maximum(ratio_or_zero(leverage, energy), 0)),
         share=weights / n,
@@ -77,11 +67,11 @@ def _of_rows(
         index, chosen, others = jnp.arange(n, dtype=jnp.int32), field, None
         traces = field.traces(newton.x, newton.inverse)
     else:
-        index, traces = _influential_rows(field, newton, plain)
+        (index, traces), transfer = _influential_rows(field, newton, plain), newton.transfer(n)
 
         def products(block: Field, traces: Array, is_kept: Array) -> Array:
             rows = leave_out.by_one_product(block, newton, traces, resolution)[0]
-            values = _stand_ins(newton, rows.after, rows.step, block.weights, block.weights / n)
+            values = stand_ins(rows.after, transfer, block.weights / n, block.weights / n)
             return gram(jnp.where(is_kept[:, None], 0, values))
 
         others = field.total(products, q, traces, jnp.zeros(n, bool).at[index].set(True))
@@ -89,7 +79,7 @@ def _of_rows(
     rows, is_rough = leave_out.by_one_product(chosen, newton, traces, resolution)
     if not hasty:
         rows = leave_out.with_rough_rows_solved(chosen, newton, rows, is_rough, resolution)
-    kept = _kept(newton, rows, index, chosen.weights, n, plain)
+    kept = _kept(rows, index, chosen.weights, n, plain)
     return kept, rows.unknown, others, jnp.any(is_rough) & hasty
 
 
@@ -99,7 +89,7 @@ def _slow_variation(
     """The series' stand-ins on its slowest cosines, which leak less than the blocks' own sums."""
     codes = groups.codes(field.n)
     after = field.deviations(newton.x, newton.mean) + field.changes(newton.x, steps[codes])
-    values = _stand_ins(newton, after, steps[codes], field.weights, shares[codes])
+    values = stand_ins(after, newton.transfer(field.n), field.weights / field.n, shares[codes])
     slowest = lax.map(lambda series: dct(series, norm="ortho")[1 : groups.count], values.T)
     return gram(slowest.T) * field.n / (groups.count - 1)
 
@@ -115,23 +105,22 @@ def jackknife(
         sums, weights = map(groups.sums, (field.deviations(newton.x, newton.mean), field.weights))
         left_out = leave_out.by_solves(field, newton, groups, sums)
         index = jnp.arange(groups.count, dtype=jnp.int32)
-        kept = _kept(newton, left_out, index, weights, field.n, plain)
+        kept = _kept(left_out, index, weights, field.n, plain)
         unknown, others, unfinished = left_out.unknown, None, jnp.bool_(False)
         count = groups.with_weight(field.weights)
+    slow = None
     if groups.kind == "block":
-        products = _slow_variation(field, newton, groups, left_out.step, kept.share)
-    else:
-        products = gram(kept.values) if others is None else gram(kept.values) + others
-    # A component without noise has none after a step, whatever rounding says.
-    is_noisy = diagonal(plain) != 0
-    products = jnp.where(is_noisy[:, None] & is_noisy[None], products, 0)
+        slow = _slow_variation(field, newton, groups, left_out.step, kept.share)
     influence = Influence(
         kind=groups.kind,
-        covariance=products * (count - 1) / (count * field.n),
+        n=field.n,
+        transfer=newton.transfer(field.n),
+        is_noisy=diagonal(plain) != 0,
         count=count,
         most_freedom=jnp.minimum(count - 1, field.count - jnp.sum(kept.leverage)),
         kept=kept,
         others=others,
+        slow=slow,
         unknown=unknown,
     )
     return influence, unfinished

@@ -38,6 +38,9 @@ class Newton(NamedTuple):
     def steps(self, values: Float[Array, "g q"]) -> Float[Array, "g q"]:
         return dot(values, self.inverse.T)
 
+    def transfer(self, n: int) -> Float[Array, "q q"]:
+        return n * dot(self.jacobian, self.inverse)
+
     def resolution(self, n: int) -> Float[Array, ""]:
         """An eigenvalue of H that is this near to 1 cannot be told from it."""
         terms = n * jnp.sum(jnp.abs(lax.stop_gradient(self.jacobian * self.inverse.T)))
