@@ -8,18 +8,10 @@ import numpy as np
 
 import jaxsvi as svi
 from bench import coverage_settings as settings
-from bench import harness
+from bench import harness, small_samples
+from bench.harness import LEVELS, REPLICATES, pair, row
 
-REPLICATES, LEVELS = 4000, (0.9, 0.95)
 METHODS = ("score", "wald_z", "robust_z", "robust_x")
-
-
-def pair(values, digits=3):
-    return " / ".join(f"{value:.{digits}f}" for value in values)
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def run(setting, methods, seed):
@@ -87,4 +79,5 @@ if __name__ == "__main__":
         settings.random,
     )
     sections = {group.__name__: partial(table, group) for group in groups}
-    harness.run_sections(sections | {"simultaneous": simultaneous, "models": models})
+    others = (simultaneous, models, *small_samples.SECTIONS)
+    harness.run_sections(sections | {section.__name__: section for section in others})

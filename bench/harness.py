@@ -11,6 +11,8 @@ import numpy as np
 
 import jaxsvi as svi
 
+REPLICATES, LEVELS = 4000, (0.9, 0.95)  # Of each setting whose coverage is measured.
+
 
 def start(devices=None):
     jax.config.update("jax_enable_x64", True)
@@ -19,6 +21,14 @@ def start(devices=None):
 
 def describe_machine():
     print(f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores, {jax.devices()}")
+
+
+def pair(values, digits=3):
+    return " / ".join(f"{value:.{digits}f}" for value in values)
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def timed(function):

@@ -89,7 +89,13 @@ def test_a_series_takes_the_slow_cosines_of_its_left_out_residuals():
     after = X * (np.sum(X * (np.asarray(fit.x) + changes), axis=1) - y)[:, None]
     values = (after - changes @ X.T @ X / 60) / (1 - np.bincount(blocks)[blocks, None] / 60)
     slow = fft.dct(values, axis=0, norm="ortho")[1:7]
-    close(fit.corrected_covariance, slow.T @ slow / 7)
+    close(fit.corrected_covariance, slow.T @ slow * 6 / 49)
+
+
+def test_the_mean_of_a_series_has_the_equal_weighted_cosine_estimate():
+    y = regression_data(n=63)[1][:, None]
+    fit = svi.fit(svi.Problem(location, svi.Reals(1)), y, covariance=svi.NeweyWest())
+    close(fit.corrected_covariance[0, 0], np.mean(fft.dct(y[:, 0], norm="ortho")[1:7] ** 2))
 
 
 def one_newton_step(A, b):

@@ -91,7 +91,8 @@ def _slow_variation(
     after = field.deviations(newton.x, newton.mean) + field.changes(newton.x, steps[codes])
     values = stand_ins(after, newton.transfer(field.n), field.weights / field.n, shares[codes])
     slowest = lax.map(lambda series: dct(series, norm="ortho")[1 : groups.count], values.T)
-    return gram(slowest.T) * field.n / (groups.count - 1)
+    # With this factor it is unbiased for the mean of independent rows, as the blocks' sums are.
+    return gram(slowest.T) * field.n / groups.count
 
 
 def jackknife(
