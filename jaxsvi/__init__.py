@@ -7,7 +7,8 @@ from jaxsvi._inference.estimate import fit
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._inference.regularity import Regularity
-from jaxsvi._inference.score import ScoreRegion, score_region
+from jaxsvi._inference.score import ScoreRegion
+from jaxsvi._inference.score_region import score_region
 from jaxsvi._problem.problem import AffineProblem, Problem
 from jaxsvi._sets.base import Set
 from jaxsvi._sets.box import Box, Orthant, Reals

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsvi import examples, plot
 from jaxsvi._inference.estimate import fit
 from jaxsvi._inference.fit import Fit
-from jaxsvi._inference.score import score_region
+from jaxsvi._inference.score_region import score_region
 from jaxsvi._study.coverage import coverage_study
 from jaxsvi._study.study import Study
 from jaxsvi._tables import Table

@@ -71,3 +71,10 @@ def as_point(name: str, value: Any, dim: int, dtype: Any = None) -> Array:
             f"`{name}` must have a last axis of length {dim}, not shape {point.shape}."
         )
     return point if is_float(point) else point.astype(float)
+
+
+def as_key(key: Any) -> Array:
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key if is_typed else jax.random.wrap_key_data(key)

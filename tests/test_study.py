@@ -1,3 +1,5 @@
+import dataclasses
+import json
 import os
 import shutil
 import signal
@@ -193,6 +195,19 @@ def test_earlier_robust_tallies_are_never_mixed_with_new_ones(tmp_path):
     fresh = run(checkpoint=tmp_path / "new.npz", **settings)
     assert_same(run(checkpoint=tmp_path / "new.npz", **settings), fresh)
     assert "earlier release" not in str(fresh)
+
+
+def test_earlier_score_tallies_for_dependent_rows_are_not_mixed(tmp_path):
+    path = tmp_path / "study.npz"
+    settings = {"replicates": 64, "covariance": svi.NeweyWest(2), "checkpoint": path}
+    study = run(**settings)
+    earlier = {k: v for k, v in json.loads(study._settings).items() if k != "score"}
+    dataclasses.replace(study, _settings=json.dumps(earlier)).save(path)
+    with pytest.warns(UserWarning, match="earlier release's score region"):
+        assert_same(run(**settings), study)
+    dataclasses.replace(study, replicates=32, _settings=json.dumps(earlier)).save(path)
+    with pytest.raises(ValueError, match="earlier release's score region"):
+        run(**settings)
 
 
 def test_unreadable_files_are_explained(tmp_path):

@@ -77,3 +77,30 @@ def hotelling_by_rank(level: float, q: int, n: int) -> np.ndarray:
     if n - 1 < q:
         values = np.append(values[:-1], np.full(q - len(rank) + 1, np.inf))
     return np.append(0, values)
+
+
+@functools.lru_cache(maxsize=64)
+def newey_west_by_rank(level: float, q: int, n: int, lags: int) -> np.ndarray:
+    """Critical values of the score statistic with Bartlett weights, on independent normal rows.
+
+    The estimate is about Σ λ_j Y_j Y_jᵀ over frequencies, with Y_j standard normal. At rank r the
+    statistic is χ²_r over a residual sum of squares, whose mean and variance, for large matrices,
+    are matched to a χ². With equal λ_j that gives Hotelling's law exactly.
+    """
+    width, values = lags + 1, hotelling_by_rank(level, q, n)
+    count = min(n - 1, max(64 * width, 1024 * q))
+    repeats = (n - 1) / count
+    half_angles = np.pi / (2 * n) * (0.5 + repeats * (np.arange(count) + 0.5))
+    weights = (np.sin(width * half_angles) / np.sin(half_angles)) ** 2 / (width * (n - 1))
+    m = 0.0
+    for rank in np.flatnonzero(np.isfinite(values))[1:]:
+        if rank > repeats * np.sum(weights > 1e-20):
+            values[rank:] = np.inf
+            break
+        # Newton's method for Σ m d_j = r - 1, which is concave in m, and is approached from below.
+        while (gap := rank - 1 - m * repeats * np.sum(d := weights / (1 + m * weights))) > 1e-10:
+            m += gap / (repeats * np.sum(d * (1 - m * d)))
+        mean = repeats * np.sum(d)
+        freedom = repeats * np.sum(d * (1 - m * d)) * np.sum(d) / np.sum(d**2)
+        values[rank] = rank * special.fdtri(rank, freedom, level) / mean
+    return values

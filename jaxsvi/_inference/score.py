@@ -4,20 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
-from jaxsvi._compilation import in_a_trace
-from jaxsvi._inference import quantiles
-from jaxsvi._inference.covariance.estimators import Estimator, without_rounding_noise
-from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._inference import resampling
+from jaxsvi._inference.covariance.estimators import (
+    Estimator,
+    without_rounding_noise,
+)
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._linalg.factor import squared_distance
 from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank, numerical_rank
 from jaxsvi._problem.field import Field
-from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import read_scenarios, require_finite_scenarios
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import interior_point
 from jaxsvi._trees import as_point, over_axes, over_points, record, static
@@ -27,8 +26,9 @@ from jaxsvi._trees import as_point, over_axes, over_points, record, static
 class ScoreRegion:
     """{z : n g(z)ᵀ Σ(Π z)⁻¹ g(z) <= critical_value}, where g is the sample normal map.
 
-    A singular Σ enters by its pseudo-inverse, and g must vanish in its null space. Where the rank
-    at z differs from the rank inside the set, the statistic is rescaled to the one critical value.
+    A singular Σ enters by its pseudo-inverse, and g must vanish in its null space. Where z has a
+    critical value of its own, from its rank or from a bootstrap of clusters, the statistic is
+    rescaled to the one `critical_value`.
     """
 
     level: float = static()
@@ -36,6 +36,7 @@ class ScoreRegion:
     _S: Set
     _estimator: Estimator
     _critical_values: Array  # By rank.
+    _sign_changes: resampling.SignChanges | None = None
 
     @property
     def critical_value(self) -> Array:
@@ -66,24 +67,24 @@ class ScoreRegion:
         return self._critical_values.shape[:-1]
 
 
-def _moments(field: Field, estimator: Estimator, x: Array) -> tuple[Array, Array]:
+def moments(field: Field, estimator: Estimator, x: Array) -> tuple[Array, Array]:
     mean, covariance = estimator._with_mean(field, x)
     return mean, without_rounding_noise(covariance, jnp.abs(mean))
 
 
 def _rounding(field: Field, x: Array, mean: Array, covariance: Array) -> Array:
     """The error in each entry of f_n(x) that could come from rounding x and the terms of F."""
-    x = jax.lax.stop_gradient(x)
+    x = lax.stop_gradient(x)
     nearby = x * (1 + 16 * epsilon(x) * jnp.cos(jnp.arange(x.shape[0], dtype=x.dtype)))
     sample = field[:2]
     terms = jnp.abs(mean) + jnp.sqrt(diagonal(covariance)) + jnp.abs(x)
     shift = jnp.nan_to_num(jnp.abs(sample.mean(nearby) - sample.mean(x)))
-    return jax.lax.stop_gradient(tolerance(x) * terms + 1e3 * shift)
+    return lax.stop_gradient(tolerance(x) * terms + 1e3 * shift)
 
 
 def score_at(field: Field, estimator: Estimator, z: Array, x: Array) -> tuple[Array, Array]:
     """The statistic at z, whose projection is x, and the rank of the covariance there."""
-    mean, covariance = _moments(field, estimator, x)
+    mean, covariance = moments(field, estimator, x)
     gap, rank = mean + (z - x), numerical_rank(covariance)
 
     def any_rank() -> Array:
@@ -97,11 +98,24 @@ def score_at(field: Field, estimator: Estimator, z: Array, x: Array) -> tuple[Ar
     return field.n * distance, rank
 
 
+def _critical_at(region: ScoreRegion, x: Array, gap: Array, rank: Array) -> Array:
+    """For the candidate that projects to x, and whose normal map is `gap`."""
+    common = region._critical_values[rank]
+    if region._sign_changes is None:
+        return common
+    field, x, gap = lax.stop_gradient((region._field, x, gap))
+    groups = region._estimator._groups(field.n)
+    sums = groups.sums(field.deviations(x, field.mean(x) - gap))
+    own = region._sign_changes.critical_value(sums, groups.shares(field.weights), rank)
+    return jnp.where(jnp.isfinite(common), own, common)
+
+
 @jax.jit
 def _test_z(region: ScoreRegion, z: Array) -> tuple[Array, Array]:
     def test(one: ScoreRegion, z: Array) -> tuple[Array, Array]:
-        statistic, rank = score_at(one._field, one._estimator, z, one._S._project(z))
-        return statistic, one._critical_values[rank]
+        x = one._S._project(z)
+        statistic, rank = score_at(one._field, one._estimator, z, x)
+        return statistic, _critical_at(one, x, one._field.mean(x) + (z - x), rank)
 
     return over_points(test, region, region._batch, z)
 
@@ -111,7 +125,7 @@ def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
     def test(one: ScoreRegion, candidate: Array) -> tuple[Array, Array]:
         x = one._S._project(candidate)
         inside = jnp.max(jnp.abs(x - candidate)) <= tolerance(x) * jnp.max(jnp.abs(x))
-        mean, covariance = _moments(one._field, one._estimator, x)
+        mean, covariance = moments(one._field, one._estimator, x)
         rank, n = numerical_rank(covariance), one._field.n
         # The ridge lets a gap of the size of rounding through where Σ is singular, and no more.
         ridge = 64 * epsilon(x) * diagonal(covariance)
@@ -124,7 +138,8 @@ def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
         step = differentiable_solution(metric, mean, constraints.critical_cone(face, zero, zero))[
             0
         ].x
-        return jnp.where(inside, -n * dot(step, mean), jnp.inf), one._critical_values[rank]
+        critical = _critical_at(one, x, -dot(metric, step), rank)
+        return jnp.where(inside, -n * dot(step, mean), jnp.inf), critical
 
     return over_points(test, region, region._batch, x)
 
@@ -133,9 +148,9 @@ def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
 def _critical_value(region: ScoreRegion) -> Array:
     def inside(one: ScoreRegion) -> Array:
         x = interior_point(one._S, one._field.dtype, hasty=False)
-        return one._critical_values[numerical_rank(_moments(one._field, one._estimator, x)[1])]
+        return one._critical_values[numerical_rank(moments(one._field, one._estimator, x)[1])]
 
-    return over_axes(inside, len(region._batch))(jax.lax.stop_gradient(region))
+    return over_axes(inside, len(region._batch))(lax.stop_gradient(region))
 
 
 def _rescaled(region: ScoreRegion, test: tuple[Array, Array]) -> Array:
@@ -143,25 +158,3 @@ def _rescaled(region: ScoreRegion, test: tuple[Array, Array]) -> Array:
     common = jnp.broadcast_to(region.critical_value, local.shape)
     comparable = (local > 0) & jnp.isfinite(local + common) & (common > 0)
     return statistic * jnp.where(comparable, common / local, 1)
-
-
-def score_region(
-    problem: Problem, samples: Any, level: float = 0.95, *, covariance: Any = None
-) -> ScoreRegion:
-    """A confidence region for z that keeps its level near kinks. It needs no solve.
-
-    `covariance` is as in `fit`. With n <= q the data rule nothing out: the region is everything.
-
-    >>> from jaxsvi import Orthant
-    >>> region = score_region(Problem(lambda x, y: x - y, Orthant(1)), [[1], [2], [3]], 0.9)
-    >>> region.contains([[1.0], [9.0]]).tolist()
-    [True, False]
-    """
-    level, q = quantiles.read_level(level), require_problem(problem).S.dim
-    scenarios, _ = read_scenarios(samples, 1, q)
-    field, S, _, estimator, *_ = read_request(problem, scenarios, None, covariance)
-    count = estimator._degrees_of_freedom(field.n) + 1
-    critical_values = jnp.asarray(quantiles.hotelling_by_rank(level, q, count), field.dtype)
-    if not in_a_trace(field):
-        require_finite_scenarios(scenarios)
-    return ScoreRegion(level, field, S, estimator, critical_values)

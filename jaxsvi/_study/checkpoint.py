@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxsvi._study.study import ROBUST_VERSION, Study
-from jaxsvi._study.tally import Experiment, Plan
+from jaxsvi._inference.quantiles import hotelling_by_rank
+from jaxsvi._study.study import ROBUST_VERSION, SCORE_VERSION, Study
+from jaxsvi._study.tally import BY_CELLS, Experiment, Plan
 
-_EARLIER = "The checkpoint {} has tallies of an earlier release's robust intervals"
+_EARLIER = "The checkpoint {} has tallies of an earlier release's {}"
+_KINDS = {"robust": "robust intervals", "score": "score region for dependent rows"}
 
 
 def probe_of(sums: dict[str, np.ndarray]) -> np.ndarray:
@@ -42,16 +44,21 @@ def settings_of(experiment: Experiment, plan: Plan, n: int, replicates: int) -> 
     }
     if any(name.startswith("robust") for name in plan.methods):
         settings["robust"] = ROBUST_VERSION
+    if any(name.startswith(BY_CELLS) for name in plan.methods):
+        settings["jackknife"] = request.groups is not None
+    if "score" in plan.methods:
+        count, critical = request.estimator._degrees_of_freedom(n) + 1, experiment.score_critical
+        hotelling = [hotelling_by_rank(level, request.S.dim, count) for level in plan.levels]
+        if not np.allclose(critical, hotelling):
+            settings["score"] = SCORE_VERSION
     return json.dumps(settings)
 
 
-def _require_finished(path: Path, study: Study, replicates: int) -> None:
-    # With no other method in it, nothing could show that it comes from the same F and sampler.
-    if study.replicates < replicates or all(name.startswith("robust") for name in study.methods):
-        raise ValueError(
-            f"{_EARLIER.format(path)}, and they cannot be mixed with today's. It is left as it is, "
-            "and `Study.load` opens it. Use another path to start again."
-        )
+def _outdated(study: Study, theirs: dict[str, Any], ours: dict[str, Any]) -> tuple[str, ...]:
+    """The kinds of method whose tallies in a checkpoint would not be the same today."""
+    is_same_study = all(ours[name] == theirs[name] for name in ("methods", "covariance"))
+    has_earlier_score = is_same_study and theirs.get("score", 1) < ours.get("score", 1)
+    return ("robust",) * study._has_earlier_robust_intervals + ("score",) * has_earlier_score
 
 
 def resume(path: Path, fresh: Study) -> Study:
@@ -60,11 +67,21 @@ def resume(path: Path, fresh: Study) -> Study:
     study = Study.load(path) if path.exists() else fresh
     theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
     comparable = np.ones(fresh._probe.shape, bool)
-    if study._has_earlier_robust_intervals:
-        _require_finished(path, study, theirs["replicates"])
-        ours.pop("robust", None)
+    outdated = _outdated(study, theirs, ours)
+    earlier = _EARLIER.format(path, " and ".join(_KINDS[kind] for kind in outdated))
+    if outdated:
+        # With robust intervals alone, nothing could show that F and the sampler are the same.
+        only_robust = all(name.startswith("robust") for name in study.methods)
+        if study.replicates < theirs["replicates"] or only_robust:
+            raise ValueError(
+                f"{earlier}, and they cannot be mixed with today's. It is left as it is, and "
+                "`Study.load` opens it. Use another path to start again."
+            )
+        ours = {name: ours[name] for name in ours if name not in (*outdated, "jackknife")}
+        changed = {k for k in fresh._sums if k.partition(".")[2].startswith(outdated)}
+        changed.discard("statistic.score")
         comparable = probe_of(
-            {k: np.full(a.shape, "robust" not in k) for k, a in fresh._sums.items()}
+            {k: np.full(a.shape, k not in changed) for k, a in fresh._sums.items()}
         )
     different = [name for name in ours if ours[name] != theirs.get(name)]
     slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5
@@ -81,10 +98,8 @@ def resume(path: Path, fresh: Study) -> Study:
             f"The checkpoint {path} is from a study with different settings: "
             f"{', '.join(different)}. Use another path, or delete it to start again."
         )
-    if study._has_earlier_robust_intervals:
-        warnings.warn(
-            f"{_EARLIER.format(path)}. Use another path to measure today's.", stacklevel=3
-        )
+    if outdated:
+        warnings.warn(f"{earlier}. Use another path to measure today's.", stacklevel=3)
     if jax.process_count() > 1:
         multihost_utils.assert_equal(
             np.int32(study.replicates), "All processes must see `checkpoint`."

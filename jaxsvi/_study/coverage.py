@@ -17,6 +17,7 @@ from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._inference.replicates import replicate_bytes
 from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._inference.score_region import critical_by_rank
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.program import Program, as_pytree, trace_tree
@@ -28,7 +29,7 @@ from jaxsvi._study.checkpoint import probe_of, resume, settings_of
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
-from jaxsvi._trees import as_point
+from jaxsvi._trees import as_key, as_point
 
 # A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
 _ROUND_BYTES = 2**28
@@ -90,6 +91,10 @@ def coverage_study(
     plan = Plan(_read_levels(levels), _read_methods(methods, robust), read_solver(solver), chunk)
     if any(name.startswith("uniform") for name in plan.methods):
         require_few_cells(experiment.request.S)
+    if "score" in plan.methods:
+        q, estimator, dtype = problem.S.dim, experiment.request.estimator, experiment.z0.dtype
+        tables = [critical_by_rank(level, q, n, estimator, dtype) for level in plan.levels]
+        experiment = experiment._replace(score_critical=np.stack(tables))
 
     def run(first: int, stop: int) -> dict[str, np.ndarray]:
         inputs = (experiment, np.int32(first), np.int32(stop), plan)
@@ -154,10 +159,7 @@ def _experiment(
 ) -> tuple[Experiment, int]:
     """The study's arrays, and the bytes that one replicate takes."""
     q = require_problem(problem).S.dim
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
+    key = as_key(key)
     program, shapes = _trace_sampler(sampler, key, n)
     request = read_request(problem, read_scenarios(shapes, 1, q)[0], start, covariance)
     if request.field.n != n:

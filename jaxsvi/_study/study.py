@@ -16,6 +16,7 @@ from jaxsvi._trees import record, static
 FORMAT_VERSION = 1
 # Raise this when the robust intervals change, so that no checkpoint mixes two kinds of them.
 ROBUST_VERSION = 2
+SCORE_VERSION = 2  # Likewise for the score region, where its critical value is not Hotelling's.
 
 
 @record

@@ -44,6 +44,7 @@ class Experiment(NamedTuple):
     request: Request
     z0: Array
     x0: Array
+    score_critical: Any = None  # By level and rank.
 
 
 class Plan(NamedTuple):
@@ -111,7 +112,7 @@ def _intervals(fit: Fit, plan: Plan, tables: np.ndarray) -> dict[str, Interval]:
 
 def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dict[str, Array]:
     """One replicate's part in each sum."""
-    key, sampler, request, z0, x0 = experiment
+    key, sampler, request, z0, x0, score_critical = experiment
     if not any(name.startswith(BY_CELLS) for name in plan.methods):
         request = request._replace(groups=None)
     field = request.field.with_scenarios(sampler.outputs(jax.random.fold_in(key, index)))
@@ -125,11 +126,7 @@ def _judge(experiment: Experiment, plan: Plan, hasty: bool, index: Array) -> dic
     statistics, hits = {"ellipsoid": statistic}, {"ellipsoid": hit}
     if "score" in plan.methods:
         statistics["score"], rank = score_at(field, request.estimator, z0, x0)
-        critical = [
-            quantiles.hotelling_by_rank(level, q, fit.degrees_of_freedom + 1)
-            for level in plan.levels
-        ]
-        hits["score"] = statistics["score"] <= jnp.asarray(np.stack(critical), dtype)[:, rank]
+        hits["score"] = statistics["score"] <= score_critical[:, rank]
 
     wald = {"wald_z": _about_z(fit, tables[:, 1]), "wald_z_simultaneous": box}
     intervals = wald | _intervals(fit, plan, tables)

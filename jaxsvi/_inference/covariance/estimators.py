@@ -64,8 +64,6 @@ class Sample(Estimator):
         return products / _divisor(field, field.count)
 
     def _with_mean(self, field: Field, x: Array) -> tuple[Array, Array]:
-        if field.is_weighted:
-            return super()._with_mean(field, x)
         q, n = x.shape[0], field.n
         # One pass is accurate about a centre that is already close to the mean.
         centre = lax.stop_gradient(field[: n // 64 + 1].mean(x))
@@ -78,6 +76,11 @@ class Sample(Estimator):
         products = field.total(moments, q)
         shift = products[q, :q] / n
         return centre + shift, (products[:q, :q] - n * jnp.outer(shift, shift)) / (n - 1)
+
+
+def bartlett_sums(rows: Array, lags: int) -> Array:
+    """Moving sums, whose Gram matrix has the Bartlett weights, and so is never indefinite."""
+    return lax.reduce_window(rows, 0.0, lax.add, (lags + 1, 1), (1, 1), ((lags, lags), (0, 0)))
 
 
 @record
@@ -101,11 +104,9 @@ class NeweyWest(Estimator):
         return blocks_of_a_series(n, self.lags or 0)
 
     def _estimate(self, field: Field, x: Array, mean: Array) -> Array:
-        # The Bartlett-weighted sum is the Gram matrix of moving sums, so it is never indefinite.
-        width = (self.lags or 0) + 1
-        padding = ((width - 1, width - 1), (0, 0))
-        sums = lax.reduce_window(_deviations(field, x), 0.0, lax.add, (width, 1), (1, 1), padding)
-        return gram(sums) / (width * _divisor(field, field.count))
+        lags = self.lags or 0
+        products = gram(bartlett_sums(_deviations(field, x), lags))
+        return products / ((lags + 1) * _divisor(field, field.count))
 
 
 @record

@@ -28,6 +28,9 @@ class Groups:
             return rows
         return jax.ops.segment_sum(rows, self.codes(len(rows)), self.count)
 
+    def shares(self, weights: Float[Array, " n"]) -> Float[Array, " groups"]:
+        return self.sums(weights) / len(weights)
+
     def with_weight(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
         """How many groups have any."""
         return jnp.sum(self.sums(weights) > 0, dtype=weights.dtype)
