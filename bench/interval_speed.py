@@ -1,4 +1,4 @@
-"""The default intervals, beside a bootstrap and beside those of an earlier release."""
+"""The default intervals beside a bootstrap; and they and the fits beside an earlier release's."""
 
 import json
 import subprocess
@@ -11,9 +11,9 @@ from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import jaxsvi as svi
-from bench import harness
+from bench import harness, scale
 
-RELEASE, ROUNDS = "b8406c7", 5
+RELEASE, ROUNDS = "b8406c7", 3
 
 
 def squares(x, scenario):
@@ -64,6 +64,18 @@ def print_times():
     for name, fit in fits.items():
         first, *later = (harness.timed(fit.confidence_interval)[0] for _ in range(6))
         times[name] = first, min(later) / fit.status.size
+    samples, regression = harness.draw(e2, 50, 10_000), scale.regression(1_000_000, 50)[1]
+    for name, count, repeats, run in [
+        (
+            'fit_batch of e2, "sample"',
+            10_000,
+            20,
+            lambda: svi.fit_batch(e2.problem, samples, covariance="sample"),
+        ),
+        ("fit, n = 1,000,000, q = 50", 1, 2, regression),
+    ]:
+        first, *later = (harness.timed(run)[0] for _ in range(1 + repeats))
+        times[name] = first, min(later) / count
     print(json.dumps(times))
 
 
@@ -83,12 +95,12 @@ def against_the_release():
     with tempfile.TemporaryDirectory() as there:
         subprocess.run(["tar", "-x", "-C", there], input=archive.stdout, check=True)
         runs = [[times_of(folder) for folder in (here, there)] for _ in range(ROUNDS)]
-    print(f"\nDefault intervals for x: now, at {RELEASE}, and the ratio")
+    print(f"\nDefault intervals for x, and then fits: now, at {RELEASE}, and the ratio")
     print(f"{'':28}{'µs each':>28}{'first call, s':>24}")
     for name in runs[0][0]:
         (first, each), (old_first, old_each) = np.min([[t[name] for t in run] for run in runs], 0)
         print(
-            f"{name:28}{each * 1e6:10.0f}{old_each * 1e6:10.0f}{each / old_each:8.2f}"
+            f"{name:28}{each * 1e6:10.4g}{old_each * 1e6:10.4g}{each / old_each:8.2f}"
             f"{first:8.1f}{old_first:8.1f}{first / old_first:8.2f}"
         )
 

@@ -17,6 +17,7 @@ from jaxsvi._study import devices
 from jaxsvi._study.threefry import vectorised
 
 E2 = svi.examples.ten_dimensional(2)
+plain_fits = partial(svi.fit_batch, covariance="sample")
 
 
 def outputs(fits):
@@ -27,7 +28,10 @@ def race_fits(title, example, n, replicates, everyone=False):
     samples, q = harness.draw(example, n, replicates), len(example.z0)
     arrays = [np.asarray(leaf) for leaf in samples]
     contenders = {
-        "fit_batch, AffineProblem": lambda: outputs(svi.fit_batch(example.problem, samples)),
+        'fit_batch, AffineProblem, "sample"': lambda: outputs(plain_fits(example.problem, samples)),
+        "the same with the default jackknife": lambda: outputs(
+            svi.fit_batch(example.problem, samples)
+        ),
         "hand-tuned Numba": lambda: baselines.numba_kernel(n, q)(*arrays),
         "reading the scenarios once": lambda: [baselines.read_once(a) for a in arrays],
     }
@@ -35,9 +39,10 @@ def race_fits(title, example, n, replicates, everyone=False):
         generic = svi.Problem(lambda x, s: s[0] @ x + s[1], svi.Orthant(q))
         unaligned = [np.array(a) for a in arrays]
         contenders |= {
-            "fit_batch, generic Problem": lambda: outputs(svi.fit_batch(generic, samples)),
+            "fit_batch, generic Problem": lambda: outputs(plain_fits(generic, samples)),
+            "the generic one with the jackknife": lambda: outputs(svi.fit_batch(generic, samples)),
             "fit_batch, AffineProblem, from NumPy": lambda: outputs(
-                svi.fit_batch(example.problem, unaligned)
+                plain_fits(example.problem, unaligned)
             ),
             "plain JAX": lambda: baselines.plain_jax(*samples),
             "loop over QuantEcon's Lemke": lambda: baselines.quantecon_loop(*arrays),

@@ -53,7 +53,7 @@ _MESSAGES = {
 
 
 class FailureWarning(RuntimeWarning):
-    """Some replicates failed. Their `status` says why."""
+    """Some replicates failed, as their `status` says; or some intervals could not be formed."""
 
 
 class PrecisionWarning(UserWarning):

@@ -17,6 +17,11 @@ SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test data are not here")
 
 
+def slow(*values):
+    """A further case of a test, which only `make test-slow` has the time to compile."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def read_shared(name):
     return json.loads((SHARED / name).read_text())
 

@@ -20,16 +20,16 @@ NOISE = whitened(X)
 STUDENT = stats.t.ppf(0.975, N - 1)
 
 
-def fit_on(S, data=(X, y)):
-    return svi.fit(svi.Problem(squares, S), data)
+def fit_on(S, data=(X, y), covariance=None):
+    return svi.fit(svi.Problem(squares, S), data, covariance=covariance)
 
 
 def means_on(S, means):
-    return svi.fit(svi.Problem(location, S), NOISE + means)
+    return svi.fit(svi.Problem(location, S), NOISE + means, covariance="sample")
 
 
 def test_far_from_kinks_it_is_the_student_interval():
-    fit = fit_on(svi.Box(-9, 9, dim=3))
+    fit = fit_on(svi.Box(-9, 9, dim=3), covariance="sample")
     assert not fit.near_kink
     for simultaneous, level in [(False, 0.95), (True, 1 - 0.05 / 3)]:
         expected = stats.t.interval(level, N - 1, fit.x, fit.standard_error)
@@ -122,7 +122,7 @@ def test_a_large_problem_keeps_only_near_kinks():
     q, rng = 60, np.random.default_rng(1)
     means = np.where(np.arange(q) < 5, -0.5, 30)
     data = whitened(rng.normal(size=(200, q))) + means
-    fit = svi.fit(svi.Problem(location, svi.Orthant(q)), data)
+    fit = svi.fit(svi.Problem(location, svi.Orthant(q)), data, covariance="sample")
     close(fit.confidence_interval().high, means + stats.t.ppf(0.975, 199))
 
 

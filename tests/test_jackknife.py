@@ -12,7 +12,7 @@ from scipy import fft, stats
 
 import jaxsvi as svi
 from jaxsvi._inference import quantiles
-from tests.helpers import central_difference, close, location, regression_data, squares
+from tests.helpers import central_difference, close, location, regression_data, slow, squares
 
 FREE = svi.Problem(squares, svi.Reals(3))
 SIZES = (25, 12, 6, 5, 4, 3, 2, 2, 1)
@@ -89,13 +89,13 @@ def test_a_series_takes_the_slow_cosines_of_its_left_out_residuals():
     after = X * (np.sum(X * (np.asarray(fit.x) + changes), axis=1) - y)[:, None]
     values = (after - changes @ X.T @ X / 60) / (1 - np.bincount(blocks)[blocks, None] / 60)
     slow = fft.dct(values, axis=0, norm="ortho")[1:7]
-    close(fit.corrected_covariance, slow.T @ slow * 6 / 49)
+    close(fit.corrected_covariance, slow.T @ slow / 7)
 
 
 def test_the_mean_of_a_series_has_the_equal_weighted_cosine_estimate():
     y = regression_data(n=63)[1][:, None]
     fit = svi.fit(svi.Problem(location, svi.Reals(1)), y, covariance=svi.NeweyWest())
-    close(fit.corrected_covariance[0, 0], np.mean(fft.dct(y[:, 0], norm="ortho")[1:7] ** 2))
+    close(fit.corrected_covariance[0, 0], 7 / 6 * np.mean(fft.dct(y[:, 0], norm="ortho")[1:7] ** 2))
 
 
 def one_newton_step(A, b):
@@ -103,7 +103,7 @@ def one_newton_step(A, b):
     return np.linalg.solve(A.sum(axis=0) - A, (A @ x + b)[..., None])[..., 0]
 
 
-@pytest.mark.parametrize("generic", [False, True])
+@pytest.mark.parametrize("generic", [False, slow(True)])
 @pytest.mark.parametrize(("n", "tolerance"), [(3, 1e-9), (40, 2e-3)])
 def test_jacobians_of_full_rank(generic, n, tolerance):
     """Rows with much leverage are solved for. The others have an error of third order in it."""
@@ -115,6 +115,11 @@ def test_jacobians_of_full_rank(generic, n, tolerance):
     close(n * covariance_of_x(svi.fit(problem, (A, b))), expected, tolerance)
     batch = svi.fit_batch(problem, (np.stack([A, A[::-1]] * 2), np.stack([b, b[::-1]] * 2)))
     close(n * covariance_of_x(batch[3]), expected, tolerance)
+
+
+def test_a_mean_with_few_rows_for_its_dimension_is_not_corrected():
+    data = np.random.default_rng(2).normal(size=(5, 8))
+    close(svi.fit(svi.Problem(location, svi.Reals(8)), data).corrected_covariance, np.cov(data.T))
 
 
 def test_logistic_regression_takes_one_newton_step():
@@ -155,7 +160,9 @@ def test_critical_values_at_any_degrees_of_freedom(level, count):
     close(found[:, 1:] / expected, 1, 1e-6)
 
 
-@pytest.mark.parametrize("covariance", [None, svi.Clustered(CLUSTERS), svi.NeweyWest(2)])
+@pytest.mark.parametrize(
+    "covariance", [None, slow(svi.Clustered(CLUSTERS)), slow(svi.NeweyWest(2))]
+)
 def test_units_and_coordinates_change_no_interval(covariance):
     (X, y), units = regression_data(), np.array([1e-3, 1, 1e3])
     problem = svi.Problem(squares, svi.Orthant(3))
@@ -169,7 +176,9 @@ def test_units_and_coordinates_change_no_interval(covariance):
     close(mixed.confidence_interval(of=lambda x: change @ x), plain, 1e-8)
 
 
-@pytest.mark.parametrize("covariance", [None, svi.Clustered(CLUSTERS), svi.NeweyWest(2)])
+@pytest.mark.parametrize(
+    "covariance", [None, slow(svi.Clustered(CLUSTERS)), slow(svi.NeweyWest(2))]
+)
 def test_gradients(covariance):
     @jax.jit
     def ends(data):
@@ -207,7 +216,7 @@ def test_no_array_has_a_matrix_for_each_row(kind):
     [
         (None, r"jackknife over 60 rows, with [\d.]+ to [\d.]+ degrees of freedom"),
         (svi.Clustered(CLUSTERS), "jackknife over 9 clusters, with"),
-        (svi.NeweyWest(2), "jackknife over 7 blocks, with"),
+        slow(svi.NeweyWest(2), "jackknife over 7 blocks, with"),
         ("sample", "covariance as given, with 59 degrees of freedom"),
     ],
 )

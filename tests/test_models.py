@@ -47,9 +47,8 @@ def test_a_column_with_a_huge_mean():
 
 def test_ordering():
     values = np.array([1.0, 3, 2, 5, 4, 0])
-    close(
-        models.least_squares(np.eye(6), values, models.ordering(6)).x, isotonic_regression(values)
-    )
+    result = quietly(models.least_squares, np.eye(6), values, models.ordering(6))
+    close(result.x, isotonic_regression(values))
 
 
 def test_logistic_agrees_with_statsmodels():
@@ -136,7 +135,7 @@ def test_link_flows_have_intervals_where_path_flows_are_not_unique():
     # Two pairs of parallel links in series, and so four paths for two unknowns.
     incidence = np.array([[1.0, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
     free_flow = np.random.default_rng(1).normal([10, 11, 5, 7], 1, (100, 4))
-    result = models.traffic(incidence, [0] * 4, [10], free_flow, np.ones(4))
+    result = models.traffic(incidence, [0] * 4, [10], free_flow, np.ones(4), covariance="sample")
     gaps = np.diff(free_flow.reshape(100, 2, 2))[..., 0] / 2
     close(result.x, 5 + np.outer(gaps.mean(0), [1, -1]).ravel())
     close(

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import jaxsvi as svi
 from jaxsvi._inference import quantiles
-from tests.helpers import close, location, regression_data
+from tests.helpers import close, location, regression_data, slow
 
 X = regression_data()[0]
 MEANS, KEY = svi.Problem(location, svi.Reals(3)), jax.random.key(0)
@@ -87,7 +87,7 @@ def test_the_bootstrap_restores_the_level(kind):
     assert plain < 0.87 < resampled < 0.93
 
 
-@pytest.mark.parametrize("covariance", [None, svi.Clustered(GROUPS), svi.NeweyWest(2)])
+@pytest.mark.parametrize("covariance", [None, slow(svi.Clustered(GROUPS)), slow(svi.NeweyWest(2))])
 def test_a_bootstrap_with_a_component_that_has_no_noise(covariance):
     def region(data):
         problem = svi.Problem(location, svi.Reals(data.shape[1]))

@@ -160,6 +160,7 @@ def test_entry_points_lower_for_accelerators_without_callbacks():
     experiment, _ = coverage._experiment(
         jax.random.key(0), example.problem, example.sampler, 10, example.z0, None, None
     )
+    experiment = experiment._replace(score_critical=np.array([[0, 3.4, 7.0]]))
     plan = tally.Plan((0.9,), ("ellipsoid", "score", "wald_z"), None, 8)
     programs = [
         (everything, (Xs[:2].astype("f4"), ys[:2].astype("f4"))),

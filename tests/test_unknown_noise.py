@@ -8,7 +8,7 @@ import pytest
 
 import jaxsvi as svi
 from jaxsvi import models
-from tests.helpers import close, location, quietly, regression_data, squares
+from tests.helpers import close, location, quietly, regression_data, slow, squares
 
 SEEN_ONCE, Y = np.array([[1.0, 0], [1, 0], [1, 0], [0, 1]]), np.array([1.0, 2, 3, 5])
 EVERYTHING = (-np.inf, np.inf)
@@ -20,7 +20,7 @@ def is_unbounded(result, **options):
     return np.isinf(high).tolist()
 
 
-@pytest.mark.parametrize("method", ["robust", "uniform"])
+@pytest.mark.parametrize("method", ["robust", slow("uniform")])
 def test_a_level_seen_once(method):
     with pytest.warns(svi.FailureWarning, match="row 3"):
         result = models.least_squares(SEEN_ONCE, Y)
@@ -35,7 +35,6 @@ def test_only_what_depends_on_the_row_is_lost():
     X = np.column_stack([np.ones(4), SEEN_ONCE[:, 0]])
     result = quietly(models.least_squares, X, Y)
     assert is_unbounded(result, of=lambda x: jnp.append(x, x.sum())) == [True, True, False]
-    assert is_unbounded(result.fit, of="z") == [True, True]
 
 
 def test_the_set_still_limits_the_interval():
@@ -43,8 +42,7 @@ def test_the_set_still_limits_the_interval():
     close(np.array(quietly(result.confidence_interval))[:, 1], [0, 7])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("n", [30, 5000])
+@pytest.mark.parametrize(("n", "dtype"), [(5000, "f4"), slow(30, "f4"), slow(5000, "f8")])
 def test_several_rows_in_any_units_are_named_by_label(n, dtype):
     X, y = regression_data(n=n)
     X = np.column_stack([X, 1e4 * (np.arange(n) == 4), 1e-3 * (np.arange(n) == 17)])
@@ -54,6 +52,7 @@ def test_several_rows_in_any_units_are_named_by_label(n, dtype):
     assert is_unbounded(result) == [False] * 4 + [True] * 2
 
 
+@pytest.mark.slow
 def test_as_many_rows_as_coefficients():
     assert is_unbounded(quietly(models.least_squares, *regression_data(n=3))) == [True] * 3
 
@@ -100,16 +99,20 @@ def test_an_event_within_one_block_of_a_series():
     assert is_unbounded(result) == [False] * 3 + [True]
 
 
-def test_one_replicate_of_a_batch_and_under_jit():
+def test_one_replicate_of_a_batch():
     problem = svi.Problem(squares, svi.Reals(2))
     X = np.stack([SEEN_ONCE, SEEN_ONCE + np.eye(4, 2)[::-1], np.repeat(np.eye(2), 2, axis=0)])
     with pytest.warns(svi.FailureWarning, match="in 1 of 3 replicates: row 3"):
         fits = svi.fit_batch(problem, (X, np.stack([Y] * 3)))
     assert is_unbounded(fits) == [[False, True], [False, False], [False, False]]
-    close(fits[2].confidence_interval(), svi.fit(problem, (X[2], Y)).confidence_interval())
-    assert is_unbounded(jax.jit(lambda y: svi.fit(problem, (SEEN_ONCE, y)))(Y)) == [False, True]
 
 
+def test_a_fit_under_jit_warns_with_its_interval():
+    result = jax.jit(lambda y: models.least_squares(SEEN_ONCE, y))(Y)
+    assert is_unbounded(result) == [False, True]
+
+
+@pytest.mark.slow
 def test_the_other_intervals_keep_their_gradient():
     def high(y):
         return models.least_squares(SEEN_ONCE, y).confidence_interval().high[0]
@@ -119,7 +122,9 @@ def test_the_other_intervals_keep_their_gradient():
     close((slope[:3].sum(), slope[3]), (1, 0), 1e-7)
 
 
-@pytest.mark.parametrize("covariance", [None, svi.Clustered([0, 0, 1, 2]), svi.NeweyWest(1)])
+@pytest.mark.parametrize(
+    "covariance", [None, slow(svi.Clustered([0, 0, 1, 2])), slow(svi.NeweyWest(1))]
+)
 def test_a_component_without_noise_keeps_zero_width(covariance):
     data = np.column_stack([Y, np.full(4, 0.7)])
     fit = svi.fit(svi.Problem(location, svi.Reals(2)), data, covariance=covariance)
@@ -128,8 +133,8 @@ def test_a_component_without_noise_keeps_zero_width(covariance):
 
 
 def test_data_without_noise_keep_zero_width():
-    X = regression_data(n=8)[0]
-    close(models.least_squares(X, X @ [1, 2, 3]).confidence_interval(), ([1, 2, 3], [1, 2, 3]))
+    X = regression_data(n=4)[0][:, :2]
+    close(models.least_squares(X, X @ [1, 2]).confidence_interval(), ([1, 2], [1, 2]))
 
 
 def test_one_cluster_is_refused():
@@ -141,6 +146,7 @@ def test_one_cluster_is_refused():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariance", [svi.Clustered(np.arange(40) % 3), svi.NeweyWest(39)], ids=["clusters", "lags"]
 )

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 
 import jaxsvi as svi
 from jaxsvi import models
-from tests.helpers import close, quietly, regression_data, squares
+from tests.helpers import close, quietly, regression_data, slow, squares
 
 ORTHANT = svi.Problem(squares, svi.Orthant(3))
 X, Y = regression_data()
@@ -44,7 +44,7 @@ def test_weighted_least_squares_has_statsmodels_covariances():
     close(inverse @ np.asarray(fit.corrected_covariance) @ inverse.T, 59 * hc3)
 
 
-@pytest.mark.parametrize("kind", ["rows", "clusters", "sample"])
+@pytest.mark.parametrize("kind", ["rows", slow("clusters"), slow("sample")])
 def test_a_zero_drops_its_row_and_only_ratios_matter(kind):
     def fit(rows, weights):
         covariance = {"clusters": svi.Clustered(GROUPS[rows]), "sample": "sample"}.get(kind)
@@ -60,7 +60,8 @@ def test_a_zero_drops_its_row_and_only_ratios_matter(kind):
 def test_equal_weights_change_nothing(covariance):
     weighted = svi.fit(ORTHANT, (X, Y), covariance=covariance, weights=np.full(60, 7))
     plain = svi.fit(ORTHANT, (X, Y), covariance=covariance)
-    close(weighted.confidence_interval(), plain.confidence_interval(), 1e-8)
+    close(weighted.covariance, plain.covariance)
+    close(weighted.corrected_covariance, plain.corrected_covariance)
 
 
 def test_a_batch_takes_shared_or_own_weights():

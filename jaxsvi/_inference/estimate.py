@@ -82,7 +82,7 @@ def _report(hasty: bool, request: Request, found: Found, involved: Array) -> Fit
     error = safe_sqrt(jnp.sum(dot(inverse, covariance) * inverse, axis=1) / field.n)
     influence, unfinished = None, jnp.bool_(False)
     if request.groups is not None:
-        newton = Newton(x, found.value, jacobian, on_face / field.n, system.scale[: S.dim])
+        newton = Newton(field.n, x, found.value, jacobian, on_face / field.n, system.scale[: S.dim])
         influence, unfinished = jackknife(field, newton, request.groups, covariance, hasty)
     status = first_status(
         (found.status != 0, found.status),

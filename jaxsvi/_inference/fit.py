@@ -31,8 +31,9 @@ class Fit(Solution):
     """A sample-average solution, with what its regions and intervals need.
 
     Beside a `Solution`'s fields it has `n`, the `jacobian` J, the `covariance` Σ with its `rank`,
-    and the `standard_error` of z. Where the status is SINGULAR, `unidentified` marks the variables
-    that the data leave free. Index a batch, as in `fits[3]`, for one replicate.
+    and the `standard_error` of z, all as in the paper. Where the status is SINGULAR,
+    `unidentified` marks the variables that the data leave free. Index a batch, as in `fits[3]`,
+    for one replicate.
     """
 
     n: int = static()

@@ -10,17 +10,21 @@ from jaxsvi._trees import record, static
 
 
 def stand_ins(
-    after: Float[Array, "g q"],
-    transfer: Float[Array, "q q"],
-    own: Float[Array, " g"],
-    left_out: Array,
+    after: Float[Array, "g q"], expected: Float[Array, "g q"], left_out: Float[Array, " g"]
 ) -> Float[Array, "g q"]:
     """Values of F whose effect on x and the multipliers, through J, is that of leaving out.
 
-    `own` and `left_out` are the shares of the weight that each value has, and that left with it.
+    `expected` is the change that the step makes in an average group of the same weight, and
+    `left_out` is the share of the weight that was left out for it.
     """
-    remaining = jnp.where(left_out < 1, 1 - left_out, jnp.nan)
-    return (after - own[:, None] * dot(after, transfer.T)) / remaining[:, None]
+    return (after - expected) / jnp.where(left_out < 1, 1 - left_out, jnp.nan)[:, None]
+
+
+def own_stand_ins(
+    after: Float[Array, "g q"], transfer: Float[Array, "q q"], shares: Float[Array, " g"]
+) -> Float[Array, "g q"]:
+    """For groups that were each left out alone."""
+    return stand_ins(after, shares[:, None] * dot(after, transfer.T), shares)
 
 
 class Kept(NamedTuple):
@@ -50,7 +54,7 @@ class Influence:
 
     @property
     def values(self) -> Float[Array, "g q"]:
-        return stand_ins(self.kept.after, self.transfer, self.kept.share, self.kept.share)
+        return own_stand_ins(self.kept.after, self.transfer, self.kept.share)
 
     @property
     def covariance(self) -> Float[Array, "q q"]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.covariance import leave_out
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.influence import Influence, Kept, stand_ins
+from jaxsvi._inference.covariance.influence import Influence, Kept, own_stand_ins, stand_ins
 from jaxsvi._inference.covariance.leave_out import LeftOut, Newton
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, gram, ratio_or_zero
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
@@ -62,23 +62,23 @@ def _influential_rows(
 def _of_rows(
     field: Field, newton: Newton, plain: Array, hasty: bool
 ) -> tuple[Kept, Array, Array | None, Bool[Array, ""]]:
-    n, q, resolution = field.n, len(plain), newton.resolution(field.n)
+    n, q = field.n, len(plain)
     if kept_rows(n, q) == n:
         index, chosen, others = jnp.arange(n, dtype=jnp.int32), field, None
         traces = field.traces(newton.x, newton.inverse)
     else:
-        (index, traces), transfer = _influential_rows(field, newton, plain), newton.transfer(n)
+        index, traces = _influential_rows(field, newton, plain)
 
         def products(block: Field, traces: Array, is_kept: Array) -> Array:
-            rows = leave_out.by_one_product(block, newton, traces, resolution)[0]
-            values = stand_ins(rows.after, transfer, block.weights / n, block.weights / n)
+            rows = leave_out.by_one_product(block, newton, traces)[0]
+            values = own_stand_ins(rows.after, newton.transfer, block.weights / n)
             return gram(jnp.where(is_kept[:, None], 0, values))
 
         others = field.total(products, q, traces, jnp.zeros(n, bool).at[index].set(True))
         chosen, traces = field[index], traces[index]
-    rows, is_rough = leave_out.by_one_product(chosen, newton, traces, resolution)
+    rows, is_rough = leave_out.by_one_product(chosen, newton, traces)
     if not hasty:
-        rows = leave_out.with_rough_rows_solved(chosen, newton, rows, is_rough, resolution)
+        rows = leave_out.with_rough_rows_solved(chosen, newton, rows, is_rough)
     kept = _kept(rows, index, chosen.weights, n, plain)
     return kept, rows.unknown, others, jnp.any(is_rough) & hasty
 
@@ -89,10 +89,10 @@ def _slow_variation(
     """The series' stand-ins on its slowest cosines, which leak less than the blocks' own sums."""
     codes = groups.codes(field.n)
     after = field.deviations(newton.x, newton.mean) + field.changes(newton.x, steps[codes])
-    values = stand_ins(after, newton.transfer(field.n), field.weights / field.n, shares[codes])
+    expected = field.weighted(dot(steps, newton.jacobian.T)[codes])
+    values = stand_ins(after, expected, shares[codes])
     slowest = lax.map(lambda series: dct(series, norm="ortho")[1 : groups.count], values.T)
-    # With this factor it is unbiased for the mean of independent rows, as the blocks' sums are.
-    return gram(slowest.T) * field.n / groups.count
+    return gram(slowest.T) * field.n / (groups.count - 1)
 
 
 def jackknife(
@@ -115,7 +115,7 @@ def jackknife(
     influence = Influence(
         kind=groups.kind,
         n=field.n,
-        transfer=newton.transfer(field.n),
+        transfer=newton.transfer,
         is_noisy=diagonal(plain) != 0,
         count=count,
         most_freedom=jnp.minimum(count - 1, field.count - jnp.sum(kept.leverage)),

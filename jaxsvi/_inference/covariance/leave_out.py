@@ -20,15 +20,18 @@ from jaxsvi._linalg.dense import dot, epsilon, identity, ratio_or_zero
 from jaxsvi._linalg.factor import solve
 from jaxsvi._linalg.lanes import largest_in_batch
 from jaxsvi._problem.field import Field, rows_in_a_block
+from jaxsvi._trees import record, static
 
 T = TypeVar("T")
 
 PROBES = 2
 
 
-class Newton(NamedTuple):
+@record
+class Newton:
     """The fit that the steps start from."""
 
+    n: int = static()
     x: Float[Array, " q"]
     mean: Float[Array, " q"]
     jacobian: Float[Array, "q q"]
@@ -38,12 +41,14 @@ class Newton(NamedTuple):
     def steps(self, values: Float[Array, "g q"]) -> Float[Array, "g q"]:
         return dot(values, self.inverse.T)
 
-    def transfer(self, n: int) -> Float[Array, "q q"]:
-        return n * dot(self.jacobian, self.inverse)
+    @property
+    def transfer(self) -> Float[Array, "q q"]:
+        return self.n * dot(self.jacobian, self.inverse)
 
-    def resolution(self, n: int) -> Float[Array, ""]:
+    @property
+    def resolution(self) -> Float[Array, ""]:
         """An eigenvalue of H that is this near to 1 cannot be told from it."""
-        terms = n * jnp.sum(jnp.abs(lax.stop_gradient(self.jacobian * self.inverse.T)))
+        terms = self.n * jnp.sum(jnp.abs(lax.stop_gradient(self.jacobian * self.inverse.T)))
         return jnp.clip(16 * epsilon(terms) * terms, epsilon(terms) ** 0.5, 0.1)
 
 
@@ -59,19 +64,21 @@ class LeftOut(NamedTuple):
 
 
 def by_one_product(
-    field: Field, newton: Newton, traces: Float[Array, " n"], resolution: Float[Array, ""]
+    field: Field, newton: Newton, traces: Float[Array, " n"]
 ) -> tuple[LeftOut, Bool[Array, " n"]]:
     """Leave each row out at the cost of one JVP, and say for which rows that is too rough.
 
     Sum T = F + H F + H² F + ... as if it were geometric from its second term. That is exact if
     J_g has rank one or is a multiple of J. Otherwise the error is of the order of H² F.
     """
-    values = field.deviations(newton.x, newton.mean)
+    values, resolution = field.deviations(newton.x, newton.mean), newton.resolution
     first_step = newton.steps(values)
     change = field.changes(newton.x, first_step)
     second_step = newton.steps(change)
     ratio = ratio_or_zero(jnp.sum(change * second_step, 1), jnp.sum(change * first_step, 1))
     has_rank_one = jnp.abs(ratio - traces) <= resolution
+    dimension = newton.n * jnp.sum(newton.jacobian * newton.inverse.T)
+    is_multiple = jnp.abs(ratio * dimension - traces) <= resolution
     is_pole = jnp.abs(1 - ratio) <= 2 * resolution
     # The eigenvalues of H lie between zero and their sum, unless the row is not monotone.
     is_trusted = (has_rank_one | (ratio * (traces - ratio) > 0)) & ~is_pole
@@ -84,17 +91,17 @@ def by_one_product(
         jnp.zeros(field.n, bool),
         jnp.zeros((len(newton.x), PROBES), values.dtype),
     )
-    return left_out, (jnp.abs(traces) >= 0.5) & ~(has_rank_one & is_trusted)
+    return left_out, (jnp.abs(traces) >= 0.5) & ~((has_rank_one | is_multiple) & is_trusted)
 
 
 def _solved(
-    newton: Newton, resolution: Array, jacobian: Array, value: Array, number: Array
+    newton: Newton, jacobian: Array, value: Array, number: Array
 ) -> tuple[Float[Array, " q"], Bool[Array, ""], Float[Array, "q probes"]]:
     """One group's T, without the part in the null space of I - H; and probes of that space.
 
     For a small ε, ε ((1 + ε) I - H)⁻¹ is the projection onto that space, to order ε.
     """
-    scale, unit = newton.scale, identity(jacobian)
+    scale, resolution, unit = newton.scale, newton.resolution, identity(jacobian)
     hat = dot(jacobian, newton.inverse) * scale[:, None] / scale[None]
     inverse = solve((1 + resolution) * unit - hat, unit)
     null = resolution * inverse
@@ -114,7 +121,7 @@ def _solved(
 
 
 def with_rough_rows_solved(
-    field: Field, newton: Newton, rows: LeftOut, is_rough: Bool[Array, " n"], resolution: Array
+    field: Field, newton: Newton, rows: LeftOut, is_rough: Bool[Array, " n"]
 ) -> LeftOut:
     """The traces add up to at most q, so at most 2 q monotone rows are rough."""
     n, q = rows.before.shape
@@ -123,7 +130,7 @@ def with_rough_rows_solved(
     def solve_row(row: Int[Array, ""]) -> tuple[Array, Array, Array]:
         def solved() -> tuple[Array, Array, Array]:
             jacobian = jnp.where(row < n, field[row[None]].jacobian(newton.x), 0)
-            return _solved(newton, resolution, jacobian, rows.before[row], row)
+            return _solved(newton, jacobian, rows.before[row], row)
 
         nothing = (jnp.zeros_like(newton.x), jnp.bool_(False), rows.unknown)
         return _if_any(row < n, solved, nothing)
@@ -171,7 +178,7 @@ def _pieces(codes: Int[Array, " n"], count: int, length: int, total: int) -> tup
 
 def by_solves(field: Field, newton: Newton, groups: Groups, values: Float[Array, "g q"]) -> LeftOut:
     """Leave each cluster or block out exactly, with only a few of the J_g in memory at a time."""
-    q, count, resolution = len(newton.x), groups.count, newton.resolution(field.n)
+    q, count = len(newton.x), groups.count
     length = -(-field.n // count)
     needed = count if groups.kind == "block" else 2 * count
     chunks = -(-needed // max(1, rows_in_a_block(q * q) // length))
@@ -188,7 +195,7 @@ def by_solves(field: Field, newton: Newton, groups: Groups, values: Float[Array,
         parts = jax.vmap(jacobian_of)(pieces.rows, pieces.is_real).at[0].add(unfinished)
         sums = jax.ops.segment_sum(parts, local, chunk)[local]
         whole = jnp.where(pieces.is_last[:, None, None], sums, 0)
-        after, is_essential, probes = jax.vmap(partial(_solved, newton, resolution))(
+        after, is_essential, probes = jax.vmap(partial(_solved, newton))(
             whole, values[group], group
         )
         traces = lax.stop_gradient(jnp.sum(whole * newton.inverse.T[None], axis=(1, 2)))
