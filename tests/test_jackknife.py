@@ -177,7 +177,7 @@ def test_units_and_coordinates_change_no_interval(covariance):
 
 
 @pytest.mark.parametrize(
-    "covariance", [None, slow(svi.Clustered(CLUSTERS)), slow(svi.NeweyWest(2))]
+    "covariance", [slow(None), svi.Clustered(CLUSTERS), slow(svi.NeweyWest(2))]
 )
 def test_gradients(covariance):
     @jax.jit

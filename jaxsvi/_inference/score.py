@@ -9,10 +9,7 @@ from jax import Array, lax
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
 from jaxsvi._inference import resampling
-from jaxsvi._inference.covariance.estimators import (
-    Estimator,
-    without_rounding_noise,
-)
+from jaxsvi._inference.covariance.estimators import Estimator, without_rounding_noise
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._linalg.factor import squared_distance
 from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank, numerical_rank

@@ -10,12 +10,7 @@ from jax import Array, lax
 
 from jaxsvi._compilation import in_a_trace
 from jaxsvi._inference import quantiles, resampling
-from jaxsvi._inference.covariance.estimators import (
-    Clustered,
-    Estimator,
-    NeweyWest,
-    Supplied,
-)
+from jaxsvi._inference.covariance.estimators import Clustered, Estimator, NeweyWest, Supplied
 from jaxsvi._inference.request import read_request, require_problem
 from jaxsvi._inference.score import ScoreRegion, moments
 from jaxsvi._linalg.dense import diagonal

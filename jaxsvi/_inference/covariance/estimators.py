@@ -64,6 +64,7 @@ class Sample(Estimator):
         return products / _divisor(field, field.count)
 
     def _with_mean(self, field: Field, x: Array) -> tuple[Array, Array]:
+        """For the score region, whose rows have no weights."""
         q, n = x.shape[0], field.n
         # One pass is accurate about a centre that is already close to the mean.
         centre = lax.stop_gradient(field[: n // 64 + 1].mean(x))

@@ -49,7 +49,7 @@ class Influence:
     most_freedom: Float[Array, ""]
     kept: Kept
     others: Float[Array, "q q"] | None  # The Gram matrix of the values that were not kept.
-    slow: Float[Array, "q q"] | None  # For a series, what takes the place of that of the blocks.
+    slow: Float[Array, "q q"] | None  # For a series, what replaces the kept values' Gram matrix.
     unknown: Float[Array, "q probes"]  # Values of F whose noise the data cannot show.
 
     @property

@@ -1,4 +1,4 @@
-"""The corrected covariance: the jackknife's, as that of values that can stand in for F's."""
+"""The jackknife's pass over the data, and what a fit keeps of it."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +15,7 @@ from jaxsvi._problem.field import Field
 
 
 def kept_rows(n: int, q: int) -> int:
-    """How many rows a fit keeps. One left out has at most 1/8 of any variance or leverage."""
+    """How many rows a fit keeps. Any other has at most 1/8 of any variance or leverage."""
     return min(n, max(1024, 16 * q))
 
 

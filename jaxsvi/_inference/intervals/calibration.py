@@ -37,10 +37,8 @@ def _directions(model: Linearised, aims: Aim) -> Float[Array, "m q"]:
 
     A target that other constraints pin there follows the nearest of those that would release it.
     """
-    shared, response = (
-        experiments.shared_experiment(model),
-        model.tableau.response(len(model.spread_of_f)),
-    )
+    shared = experiments.shared_experiment(model)
+    response = model.tableau.response(len(model.spread_of_f))
     shared = shared._replace(
         rows=shared.rows._replace(noise=response, noise_terms=row_norms(response))
     )
