@@ -8,7 +8,7 @@ from bench import coverage_settings, small_settings
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.interval_speed import squares
 
-DRAWS = 399
+DRAWS = 199
 
 
 def location(x, y):
@@ -27,7 +27,7 @@ def report(name, problem, samples, z0, covariance=None):
         ]
 
     keys = jax.random.split(jax.random.key(1), REPLICATES)
-    hits = jax.jit(lambda all_: jax.lax.map(covers, all_, batch_size=4))((samples, keys))
+    hits = jax.jit(lambda all_: jax.lax.map(covers, all_, batch_size=100))((samples, keys))
     row(name, *map(pair, np.mean(hits, axis=-1)))
 
 

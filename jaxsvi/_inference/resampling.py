@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsvi._inference.covariance.estimators import bartlett_sums
+from jaxsvi._inference.quantiles import hotelling_by_rank
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, gram, identity, ratio_or_zero
 from jaxsvi._linalg.factor import cholesky_and_inverse
 from jaxsvi._linalg.lanes import map_in_chunks
@@ -38,6 +39,16 @@ def _quantile(
 ) -> Any:
     values = map_in_chunks(draw, jax.random.split(key, draws), max(1, _CHUNK_ENTRIES // entries))
     return jnp.sort(values, axis=0)[position(level, draws)]
+
+
+def _simulated_quantile(draw: Callable[[PRNGKeyArray], Any], level: float, entries: int) -> Any:
+    """Of a law that does not depend on the data, and so always from the same draws."""
+    draws = max(2**12, min(2**16, int(200 / (1 - level))))
+    return _quantile(draw, jax.random.key(0), draws, min(level, 1 - 2 / draws), entries)
+
+
+def _simulated_groups(count: int, q: int) -> int:
+    return min(count, max(256, 8 * q))
 
 
 def _by_rank(total: Float[Array, " q"], products: Float[Array, "q q"]) -> Float[Array, " q+1"]:
@@ -76,7 +87,7 @@ def excess_for_sizes(shares: Shares, level: float, q: int) -> Float[Array, " q+1
 
     It takes the rows of a cluster to be perfectly correlated, so that its spread is its share.
     """
-    count = min(len(shares), max(256, 8 * q))
+    count = _simulated_groups(len(shares), q)
     # Many clusters are dealt out by size into fewer, which keeps the largest ones apart.
     pooled = partial(
         jax.ops.segment_sum, segment_ids=jnp.arange(len(shares)) % count, num_segments=count
@@ -89,8 +100,21 @@ def excess_for_sizes(shares: Shares, level: float, q: int) -> Float[Array, " q+1
         equal = _hotelling(normals / count**0.5, jnp.ones_like(shares))
         return jnp.stack([_hotelling(normals * spread[:, None], shares), equal])
 
-    draws = max(2**12, min(2**16, int(200 / (1 - level))))
-    return _excess(*_quantile(draw, jax.random.key(0), draws, min(level, 1 - 1 / draws), count * q))
+    return _excess(*_simulated_quantile(draw, level, count * q))
+
+
+def _resampled_normals(n: int, q: int, level: float, dtype: Any) -> Float[Array, " q+1"]:
+    """By rank, the quantile from resampling n normal rows."""
+    count = _simulated_groups(n, q)
+
+    def draw(key: PRNGKeyArray) -> Array:
+        key, for_normals = jax.random.split(key)
+        normals = jax.random.normal(for_normals, (count, q), dtype) / count**0.5
+        return _resampled(key, normals, jnp.ones(count, dtype))
+
+    few, all_rows = (jnp.asarray(hotelling_by_rank(level, q, k), dtype) for k in (count, n))
+    # Its excess over Hotelling's falls as 1 / n.
+    return all_rows * (_simulated_quantile(draw, level, count * q) / few) ** (count / n)
 
 
 def excess_for_rows(
@@ -98,13 +122,10 @@ def excess_for_rows(
 ) -> Float[Array, ""]:
     """The quantile from resampling these centred rows, over that from resampling normal ones."""
     shares, whitened = jnp.ones_like(values[:, 0]), dot(values, _whitener(values, rank))
-
-    def draw(key: PRNGKeyArray) -> Array:
-        key, for_normals = jax.random.split(key)
-        normals = jax.random.normal(for_normals, values.shape, values.dtype) / len(values) ** 0.5
-        return jnp.stack([_resampled(key, rows, shares)[rank] for rows in (whitened, normals)])
-
-    return _excess(*_quantile(draw, key, draws, level, values.size))
+    found = _quantile(
+        lambda key: _resampled(key, whitened, shares)[rank], key, draws, level, values.size
+    )
+    return _excess(found, _resampled_normals(*values.shape, level, values.dtype)[rank])
 
 
 @record
