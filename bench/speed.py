@@ -73,9 +73,9 @@ from bench import harness, speed
 import jax, jaxsvi as svi
 harness.start(1)
 samples = harness.draw(speed.E2, 50, 10_000)
-mapped = jax.jit(jax.vmap(lambda s: svi.fit(speed.E2.problem, s)))
+mapped = jax.jit(jax.vmap(lambda s: svi.fit(speed.E2.problem, s, covariance="sample")))
 harness.race("e2 on one device", {
-    "fit_batch": lambda: speed.outputs(svi.fit_batch(speed.E2.problem, samples)),
+    "fit_batch": lambda: speed.outputs(speed.plain_fits(speed.E2.problem, samples)),
     "jax.jit(jax.vmap(fit))": lambda: speed.outputs(mapped(samples)),
 }, 10_000)
 """
@@ -144,13 +144,13 @@ def gradients():
     A, b = harness.draw(E2, 50, 4000)
 
     def loss(shift):
-        fits = svi.fit_batch(
+        fits = plain_fits(
             svi.Problem(lambda x, s: s[0] @ x + s[1] + shift, svi.Orthant(10)), (A, b)
         )
         return fits.x.sum() + fits.standard_error.sum()
 
     def of_data(b):
-        fits = svi.fit_batch(E2.problem, (A, b))
+        fits = plain_fits(E2.problem, (A, b))
         return fits.x.sum() + fits.standard_error.sum()
 
     for title, function, point in (
