@@ -121,11 +121,12 @@ def excess_for_rows(
     key: PRNGKeyArray, values: Sums, rank: Int[Array, ""], level: float, draws: int
 ) -> Float[Array, ""]:
     """The quantile from resampling these centred rows, over that from resampling normal ones."""
-    shares, whitened = jnp.ones_like(values[:, 0]), dot(values, _whitener(values, rank))
+    n, q = values.shape
+    shares, whitened = jnp.ones(n, values.dtype), dot(values, _whitener(values, rank))
     found = _quantile(
         lambda key: _resampled(key, whitened, shares)[rank], key, draws, level, values.size
     )
-    return _excess(found, _resampled_normals(*values.shape, level, values.dtype)[rank])
+    return _excess(found, _resampled_normals(n, q, level, values.dtype)[rank])
 
 
 @record
