@@ -39,17 +39,17 @@ def hasty_first(run: Callable[[bool], T], inputs: Any, passed: Callable[[T], Any
 
 
 def call_quickly(
-    function: Callable[..., T], static: tuple[int, ...], *args: Any, reads_data: bool = True
+    function: Callable[..., T], static: tuple[int, ...], *args: Any, is_brief: bool = False
 ) -> T:
-    """Call a jitted function on one replicate, with a code generator that starts twice as fast.
+    """Call a jitted function with a code generator that starts twice as fast.
 
     Its code can be slower, which matters for batches. JAX allows the choice only outside a trace.
-    A function that makes no pass over the data is also optimised less.
+    A brief call, for one replicate and with no pass over the data, is also optimised less.
     """
     if in_a_trace(args):
         return function(*args)
     options: list[tuple[str, Any]] = [("xla_cpu_use_fusion_emitters", False)]
-    if not reads_data and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+    if is_brief and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         options.append((_LEVEL, 1))
     return _with_options(function, static, *options)(*args)
 

@@ -118,9 +118,10 @@ def test_a_nearly_singular_design_with_a_good_active_face():
     assert np.all((low <= fit.x) & (fit.x <= high) & (high < 3))
 
 
-def test_a_large_problem_keeps_only_near_kinks():
+@pytest.mark.parametrize("near", [5, 40])
+def test_a_large_problem_keeps_only_near_kinks(near):
     q, rng = 60, np.random.default_rng(1)
-    means = np.where(np.arange(q) < 5, -0.5, 30)
+    means = np.where(np.arange(q) < near, -0.5, 30)
     data = whitened(rng.normal(size=(200, q))) + means
     fit = svi.fit(svi.Problem(location, svi.Orthant(q)), data, covariance="sample")
     close(fit.confidence_interval().high, means + stats.t.ppf(0.975, 199))

@@ -13,11 +13,11 @@ from jaxsvi._compilation import hasty_first
 from jaxsvi._inference import one_fit, quantiles
 from jaxsvi._inference.covariance.influence import Influence
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
-from jaxsvi._inference.intervals.by_cells import MOST_NEAR
+from jaxsvi._inference.intervals.by_cells import MOST_NEAR, capacities_for
 from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.summary import Summary, require_concrete, summarise
 from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded
-from jaxsvi._problem.program import trace
+from jaxsvi._problem.program import Program, trace
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.solution import PerConstraint, Solution
 from jaxsvi._status import FailureWarning
@@ -165,9 +165,7 @@ class Fit(Solution):
         if method != "wald":
             count = (q if function is None else function.output.size) if simultaneous else 1
             table = quantiles.conditional(level, q, self.degrees_of_freedom, count)
-            interval, freedom = self._each(
-                one_fit.interval_by_cells, function, table, for_z=for_z, uniform=method == "uniform"
-            )
+            interval, freedom = self._by_cells(function, table, for_z, method == "uniform")
         else:
             critical, freedom = quantiles.chi_squared_by_rank(level, q), None
             interval = self._each(
@@ -179,6 +177,18 @@ class Fit(Solution):
             )
         _warn_if_undefined(self, interval)
         return interval, freedom
+
+    def _by_cells(
+        self, function: Program | None, table: quantiles.Conditional, for_z: bool, uniform: bool
+    ) -> tuple[Interval, Array]:
+        def run(hasty: bool) -> tuple[Interval, Array]:
+            options = {"for_z": for_z, "uniform": uniform, "hasty": hasty}
+            return self._each(one_fit.interval_by_cells, function, table, in_kernel=True, **options)
+
+        is_small = len(capacities_for(self._basic.shape[-1])) == 1
+        if uniform or is_small or not _can_be_read(self.status):
+            return run(False)
+        return hasty_first(run, (self, function), lambda found: not _is_undefined(self, found[0]))
 
     def summary(self, level: float = 0.95, *, method: str = "robust") -> Summary:
         """A table of estimates, intervals and constraints with notes, for `print` or a notebook."""
@@ -206,10 +216,16 @@ class Fit(Solution):
         return f"Involved: {', '.join(names)}." if names else ""
 
 
+def _can_be_read(array: Array) -> bool:
+    return not is_traced(array) and array.is_fully_addressable
+
+
+def _is_undefined(fit: Fit, interval: Interval) -> bool:
+    return bool(np.isnan(np.asarray(interval.low)[np.asarray(fit.status) == 0]).any())
+
+
 def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
-    if is_traced(interval) or not interval.low.is_fully_addressable:
-        return
-    if np.isnan(np.asarray(interval.low)[np.asarray(fit.status) == 0]).any():
+    if _can_be_read(interval.low) and _is_undefined(fit, interval):
         warnings.warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
             'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '

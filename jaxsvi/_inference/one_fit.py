@@ -124,13 +124,19 @@ def _calibration(fit: Fit, table: Conditional, model: Linearised) -> Callable:
 
 
 def interval_by_cells(
-    fit: Fit, function: Program | None, table: Conditional, *, for_z: bool, uniform: bool
+    fit: Fit,
+    function: Program | None,
+    table: Conditional,
+    *,
+    for_z: bool,
+    uniform: bool,
+    hasty: bool = False,
 ) -> tuple[Interval, Array]:
     """The intervals, and the degrees of freedom of each."""
 
     def interval(fit: Fit, function: Program | None) -> tuple[Interval, Array]:
         model = _linearised(fit, corrected=True)
-        test = by_cells.Test(_calibration(fit, table, model), uniform)
+        test = by_cells.Test(_calibration(fit, table, model), uniform, hasty)
         if for_z:
             rows = fit.S._constraints(fit.x.dtype).rows
             endless = jnp.full_like(fit.z, jnp.inf)

@@ -86,14 +86,18 @@ class Solution:
     def _face(self) -> Face:
         return Face(self.x, self._row_multipliers, self._basic)
 
-    def _each(self, function: Callable[..., T], *shared: Any, **options: Any) -> T:
-        """`function(one replicate, *shared, **options)` for each replicate. Options are static."""
+    def _each(
+        self, function: Callable[..., T], *shared: Any, in_kernel: bool = False, **options: Any
+    ) -> T:
+        """`function(one replicate, *shared, **options)` for each replicate. Options are static.
+
+        If its time goes `in_kernel`, a batch too loses nothing by the quicker code generator.
+        """
         arguments = (function, tuple(options.items()), self, *shared)
-        return (
-            _for_each(*arguments)
-            if self.status.ndim
-            else call_quickly(_for_each, (0, 1), *arguments, reads_data=False)
-        )
+        is_batch = self.status.ndim > 0
+        if is_batch and not in_kernel:
+            return _for_each(*arguments)
+        return call_quickly(_for_each, (0, 1), *arguments, is_brief=not is_batch)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

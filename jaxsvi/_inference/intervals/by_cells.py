@@ -35,6 +35,7 @@ Ends = tuple[Float[Array, " m"], Float[Array, " m"]]
 class Test(NamedTuple):
     calibrate: Callable[[Aim], Calibration]
     uniform: bool  # Whether to take every cell.
+    hasty: bool  # Give NaN where the first capacity is too small, and so compile faster.
 
 
 class Hull(NamedTuple):
@@ -92,7 +93,7 @@ def _hull(
     model: Linearised, test: Test, aims: Aim, origin: Float[Array, " m"], limits: Ends
 ) -> Hull:
     """The least and greatest accepted `origin` + aim. NaN if that would be too much work."""
-    ends = _uniform if test.uniform else _robust
+    ends = _uniform if test.uniform else partial(_robust, hasty=test.hasty)
     critical, freedom = test.calibrate(aims)
     is_unknown = freedom[:, None] == 0
     enough = jnp.stack([origin - limits[0], limits[1] - origin], axis=1)
@@ -114,15 +115,21 @@ def _uniform(inputs: _Inputs, smooth: bool) -> Float[Array, "m 2"]:
     return jnp.where(too_many, jnp.nan, _ends(every_cell, inputs, clean, choice, smooth))
 
 
-def _robust(inputs: _Inputs, smooth: bool) -> Float[Array, "m 2"]:
+def capacities_for(size: int) -> list[int]:
+    """For a problem with this many variables and rows."""
+    return sorted({c if 3 * c < 2 * size else size for c in _CAPACITIES})
+
+
+def _robust(inputs: _Inputs, smooth: bool, hasty: bool) -> Float[Array, "m 2"]:
     model, radius = inputs.model, reach(jnp.max(inputs.critical, axis=0))
-    clean = experiments.without_rounding(model)
-    capacities = sorted({c if 3 * c < 2 * model.size else model.size for c in _CAPACITIES})
+    clean, capacities = experiments.without_rounding(model), capacities_for(model.size)
     if capacities == [model.size]:
         return _ends(climb, inputs, clean, None, smooth)
     distance = experiments.distances(clean, radius)
     tier = jnp.sum(jnp.sum(distance <= radius) > jnp.array(capacities[:-1]), dtype=jnp.int32)
     too_many = jnp.sum(margins(model).nearest <= NEAR) > capacities[-1]
+    if hasty:
+        too_many, capacities = too_many | (tier > 0), capacities[:1]
     inputs = inputs._replace(enough=jnp.where(too_many, -jnp.inf, inputs.enough))
 
     def among_nearest(capacity: int) -> Array:
