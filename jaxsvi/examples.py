@@ -50,8 +50,8 @@ class Example:
     def sampler(self, key: Array, n: int) -> tuple[Array, Array]:
         """One replicate of n scenarios (A, b)."""
         for_A, for_b = jax.random.bits(key, (2, 2), jnp.uint32)
-        A = _jaxsvi_uniform(for_A, 0 * self.jacobian, 2 * self.jacobian, n)
-        return A, _jaxsvi_uniform(for_b, self.b_low, self.b_high, n)
+        A = _uniform(for_A, 0 * self.jacobian, 2 * self.jacobian, n)
+        return A, _uniform(for_b, self.b_low, self.b_high, n)
 
     def limit_law(self) -> LimitLaw:
         return LimitLaw(self.problem.S, self.jacobian, self.covariance, self.z0)
@@ -67,7 +67,7 @@ class Example:
 
 
 @partial(jax.jit, static_argnames="n")
-def _jaxsvi_uniform(salts: Array, low: Array, high: Array, n: int) -> Array:
+def _uniform(salts: Array, low: Array, high: Array, n: int) -> Array:
     """n draws of an array whose entries are uniform between `low` and `high`."""
     shape = (n, *low.shape)
     low, width = (jnp.tile(a.ravel().astype(float), n) for a in (low, high - low))

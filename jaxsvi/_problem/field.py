@@ -80,10 +80,9 @@ class Field:
 
     def _by_program(self, program: Program, x: Array) -> Array:
         """F for each scenario, at one point or at a point for each."""
-        inputs: list[Any] = program.code.jaxpr.invars[1:]
         typed = [
-            leaf if leaf.dtype == var.aval.dtype else leaf.astype(var.aval.dtype)
-            for leaf, var in zip(self._unweighted().scenarios, inputs, strict=True)
+            leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype)
+            for leaf, wanted in zip(self._unweighted().scenarios, program.inputs[1:], strict=True)
         ]
         axes = (0 if x.ndim == 2 else None, 0)
         return jax.vmap(program, axes, axis_size=self.n)(x, typed).astype(self.dtype)

@@ -4,65 +4,38 @@ Tracing afresh on each call lets derivatives reach closed-over values, never reu
 and compiles once for all functions that do the same thing.
 """
 
-import re
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr
 
-from jaxsvi._trees import is_float, record, static
-
-CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
-
-# Linear in all their inputs together.
-_LINEAR = {
-    "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev",
-    "slice", "concatenate", "stack", "unstack", "split", "pad", "tile", "reduce_sum", "cumsum",
-    "copy",
-}  # fmt: skip
-# Linear so long as the inputs picked out are constant.
-_LINEAR_GIVEN = {
-    "div": slice(1, None),
-    "gather": slice(1, None),
-    "dynamic_slice": slice(1, None),
-    "dynamic_update_slice": slice(2, None),
-    "select_n": slice(0, 1),
-    "scatter": slice(1, 2),
-    "scatter-add": slice(1, 2),
-}
-# Our own jitted functions whose custom rules depend on nothing but their arguments are so named.
-_SELF_CONTAINED = "_jaxsvi_"
+from jaxsvi._problem.fingerprint import fingerprint
+from jaxsvi._problem.linearity import is_affine
+from jaxsvi._trees import record, static
 
 
 class Code:
-    """A jaxpr that equals any other with the same text."""
+    """A jaxpr whose first inputs are the constants. It equals any with the same fingerprint."""
 
-    def __init__(self, jaxpr: Jaxpr, function: Any) -> None:
-        self.jaxpr = jaxpr
-        self.text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr))
-        self.owner = jax.tree.structure(function) if any(_hidden_parts(jaxpr)) else None
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr, self.fingerprint = jaxpr, fingerprint(jaxpr)
 
     def __hash__(self) -> int:
-        return hash(self.text)
+        return hash(self.fingerprint.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and (self.text, self.owner) == (other.text, other.owner)
+        return isinstance(other, Code) and self.fingerprint == other.fingerprint
+
+    def __repr__(self) -> str:
+        return f"Code({self.fingerprint.digest})"
 
 
-def _hidden_parts(jaxpr: Jaxpr) -> Iterator[bool]:
-    """Whether each step has behaviour that its text does not show."""
-    for equation in jaxpr.eqns:
-        if str(equation.params.get("name")).startswith(_SELF_CONTAINED):
-            continue
-        yield equation.primitive.name.startswith("custom_") or "callback" in equation.primitive.name
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, ClosedJaxpr):
-                yield bool(inner.consts)
-                yield from _hidden_parts(inner.jaxpr)
-            elif isinstance(inner, Jaxpr):
-                yield from _hidden_parts(inner)
+@functools.lru_cache(maxsize=256)
+def _is_affine(code: Code, marked: tuple[bool, ...]) -> bool:
+    return is_affine(code.jaxpr, marked)
 
 
 @record
@@ -76,7 +49,11 @@ class Program:
         return self.outputs(*args)[0]
 
     def outputs(self, *args: Any) -> list[Array]:
-        return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))
+
+    @property
+    def inputs(self) -> list[Any]:
+        return self.code.jaxpr.in_avals[len(self.constants) :]
 
     @property
     def output(self) -> Any:
@@ -84,18 +61,17 @@ class Program:
 
     def is_affine_in(self, marked: Sequence[bool]) -> bool:
         """Whether the program is affine in the marked input leaves. It errs towards no."""
-        jaxpr = self.code.jaxpr
-        inputs = [
-            (AFFINE if is_float(var.aval) else NONLINEAR) if mark else CONSTANT
-            for var, mark in zip(jaxpr.invars, marked, strict=True)
-        ]
-        return not jaxpr.effects and _degrees(jaxpr, inputs)[0] <= AFFINE
+        return _is_affine(self.code, (*[False] * len(self.constants), *marked))
+
+
+def require_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, not {function!r}.")
 
 
 def as_pytree(name: str, function: Any) -> Any:
     """A callable as a pytree, whose leaves are the arrays that it is known to hold."""
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function, not {function!r}.")
+    require_function(name, function)
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     is_partial = isinstance(function, jax.tree_util.Partial)
     return jax.tree_util.Partial(function) if is_leaf and not is_partial else function
@@ -110,42 +86,15 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Program:
             shapes = jax.tree.map(jax.numpy.shape, out)
             raise ValueError(f"`{name}` must return one array, not {shapes}.") from None
 
-    return trace_tree(as_pytree(name, function), one_array, *examples)[0]
+    require_function(name, function)
+    return trace_tree(one_array, *examples)[0]
 
 
-def trace_tree(owner: Any, wrapper: Callable[..., Any], *examples: Any) -> tuple[Program, Any]:
-    """Trace a new `wrapper` around the user's function `owner`. Also gives the output's shapes."""
+def trace_tree(wrapper: Callable[..., Any], *examples: Any) -> tuple[Program, Any]:
+    """Also gives the output's shapes. The `wrapper` must be new, or JAX would recall its trace."""
     closed, shapes = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
     # Some constants come wrapped in types that only JAX's internals accept.
     constants = [c if isinstance(c, Array) else jax.numpy.asarray(c) for c in closed.consts]
-    return Program(constants, Code(closed.jaxpr, owner)), shapes
-
-
-def _degrees(jaxpr: Jaxpr, inputs: Sequence[int]) -> list[int]:
-    known: dict[Any, int] = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(var: Any) -> int:
-        return CONSTANT if isinstance(var, Literal) else known.get(var, CONSTANT)
-
-    for equation in jaxpr.eqns:
-        given = [read(var) for var in equation.invars]
-        if equation.primitive.name == "jit":
-            results = _degrees(equation.params["jaxpr"].jaxpr, given)
-        else:
-            results = [_degree(equation, given)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _degree(equation: Any, given: list[int]) -> int:
-    name, highest = equation.primitive.name, max(given, default=CONSTANT)
-    if name in ("mul", "dot_general"):
-        return min(sum(given), NONLINEAR)
-    keeps_degree = (
-        highest == CONSTANT
-        or name in _LINEAR
-        or (name in _LINEAR_GIVEN and not any(given[_LINEAR_GIVEN[name]]))
-        or (name == "integer_pow" and equation.params["y"] == 1)
-        or (name == "convert_element_type" and is_float(equation.outvars[0].aval))
-    )
-    return highest if keeps_degree else NONLINEAR
+    inputs, names = [*closed.constvars, *closed.invars], closed.debug_info.with_unknown_names()
+    jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, names)
+    return Program(constants, Code(jaxpr)), shapes

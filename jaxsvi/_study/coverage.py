@@ -20,7 +20,7 @@ from jaxsvi._inference.request import read_request, require_problem
 from jaxsvi._inference.score_region import critical_by_rank
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.program import Program, as_pytree, trace_tree
+from jaxsvi._problem.program import Program, require_function, trace_tree
 from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
@@ -177,9 +177,9 @@ def _experiment(
 
 
 def _trace_sampler(sampler: Any, key: Array, n: int) -> tuple[Program, Any]:
-    owner = as_pytree("sampler", sampler)
+    require_function("sampler", sampler)
     try:
-        return trace_tree(owner, lambda key: sampler(vectorised(key), n), key)
+        return trace_tree(lambda key: sampler(vectorised(key), n), key)
     except (NotImplementedError, TypeError, ValueError):
         # A few uses, such as `jax.random.poisson`, accept only JAX's own kind of key.
-        return trace_tree(owner, lambda key: sampler(key, n), key)
+        return trace_tree(lambda key: sampler(key, n), key)

@@ -1,0 +1,106 @@
+"""Whether a traced function is affine in some of its inputs. It errs towards no."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxsvi._trees import is_float
+
+CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
+
+# Linear in all their inputs together.
+LINEAR = {
+    "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev",
+    "slice", "concatenate", "stack", "unstack", "split", "pad", "tile", "reduce_sum", "cumsum",
+    "copy",
+}  # fmt: skip
+# Linear so long as the inputs picked out are constant.
+LINEAR_GIVEN = {
+    "div": slice(1, None),
+    "gather": slice(1, None),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "select_n": slice(0, 1),
+    "scatter": slice(1, 2),
+    "scatter-add": slice(1, 2),
+}
+
+
+def is_affine(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
+    """In the marked inputs. The lists above must say so, and then JAX's own derivative rules."""
+    inputs = [
+        (AFFINE if is_float(var.aval) else NONLINEAR) if mark else CONSTANT
+        for var, mark in zip(jaxpr.invars, marked, strict=True)
+    ]
+    if jaxpr.effects or _degrees(jaxpr, inputs)[0] > AFFINE:
+        return False
+    return _has_constant_slope(jaxpr, [k for k, degree in enumerate(inputs) if degree == AFFINE])
+
+
+def as_function_of(
+    moving: list[int], jaxpr: Jaxpr, args: Sequence[Any]
+) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """The jaxpr's float outputs as a function of these of its `args`; and their values."""
+
+    def call(*values: Any) -> list[Any]:
+        given = dict(enumerate(args)) | dict(zip(moving, values, strict=True))
+        outputs = map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *given.values()))
+        return list(filter(is_float, outputs))
+
+    return call, [args[k] for k in moving]
+
+
+def _has_constant_slope(jaxpr: Jaxpr, moving: list[int]) -> bool:
+    def slope(args: list[Any], tangents: list[Any]) -> list[Any]:
+        return jax.jvp(*as_function_of(moving, jaxpr, args), tangents)[1]
+
+    try:
+        traced = jax.make_jaxpr(slope)(jaxpr.in_avals, [jaxpr.in_avals[k] for k in moving])
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    inputs = [AFFINE if k in moving else CONSTANT for k in range(len(traced.invars))]
+    return all(degree == CONSTANT for degree in _degrees(traced, inputs))
+
+
+def _degrees(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+    known: dict[Any, int] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> int:
+        return CONSTANT if isinstance(var, Literal) else known.get(var, CONSTANT)
+
+    for equation in jaxpr.eqns:
+        given = [read(var) for var in equation.invars]
+        if equation.primitive.name == "jit":
+            results = _degrees(equation.params["jaxpr"], given)
+        else:
+            results = [_degree(equation, given)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _degree(equation: JaxprEqn, given: list[int]) -> int:
+    name, params, highest = equation.primitive.name, equation.params, max(given, default=CONSTANT)
+    if highest == CONSTANT:
+        return CONSTANT
+    if not all(_is_precise(var.aval) for var in equation.outvars):
+        return NONLINEAR
+    if name in ("mul", "dot_general"):
+        return min(sum(given), NONLINEAR)
+    if name == "integer_pow":
+        return {0: CONSTANT, 1: highest}.get(params["y"], NONLINEAR)
+    if name == "scatter" and params["update_jaxpr"] is not None:  # From `.at[...].apply`.
+        return NONLINEAR
+    keeps_degree = (
+        name in LINEAR
+        or name == "convert_element_type"
+        or (name in LINEAR_GIVEN and not any(given[LINEAR_GIVEN[name]]))
+    )
+    return highest if keeps_degree else NONLINEAR
+
+
+def _is_precise(aval: Any) -> bool:
+    """Rounding to whole numbers or to half precision is far from linear."""
+    return hasattr(aval, "dtype") and is_float(aval) and aval.dtype.itemsize >= 4
