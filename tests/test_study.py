@@ -15,6 +15,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxsvi as svi
+from jaxsvi._study import checkpoint
 from tests.helpers import ROOT, close, counting_compilations
 from tests.study_process import EXAMPLE, batch, run
 
@@ -110,13 +111,15 @@ def test_a_failure_counts_as_a_miss():
     assert np.isfinite(study.width["wald_z"]).all()
 
 
-def test_a_killed_study_resumes_with_other_chunks_and_devices(study, tmp_path):
+def test_a_killed_study_resumes_with_other_chunks_and_devices(study, tmp_path, monkeypatch):
     path = tmp_path / "study.npz"
     with start_process(path) as process:
         while not path.exists() and process.poll() is None:
             time.sleep(0.001)
         process.send_signal(signal.SIGKILL)
     assert 0 < svi.Study.load(path).replicates < study.replicates
+    # Its code is recognised from another process, so nothing is repeated.
+    monkeypatch.delattr(checkpoint, "_can_be_reproduced")
     assert_same(run(checkpoint=path), study)
     assert_same(svi.Study.load(path), study)
 
@@ -156,17 +159,6 @@ def test_a_checkpoint_from_other_settings_is_refused(study, tmp_path, change, na
     with pytest.raises(ValueError, match=f"different settings: .*{named}"):
         run(checkpoint=tmp_path / "study.npz", **change)
     assert_same(svi.Study.load(tmp_path / "study.npz"), study)
-
-
-def test_format_version_1_opens():
-    saved = svi.Study.load(ROOT / "tests/data/study_v1.npz")
-    assert (saved.n, saved.replicates, saved.levels, saved.failures) == (10, 40, (0.9, 0.95), {})
-    close(
-        saved.coverage["ellipsoid"],
-        np.mean(saved.statistics["ellipsoid"][:, None] <= [4.605, 5.991], axis=0),
-    )
-    assert saved.width["wald_z"].shape == (2, 2)
-    assert "40 replicates" in str(saved)
 
 
 def released_checkpoint(name, folder):
@@ -210,12 +202,32 @@ def test_earlier_score_tallies_for_dependent_rows_are_not_mixed(tmp_path):
         run(**settings)
 
 
-def test_unreadable_files_are_explained(tmp_path):
-    (tmp_path / "cut").write_bytes((ROOT / "tests/data/study_v1.npz").read_bytes()[:999])
-    np.savez(tmp_path / "newer.npz", header='{"format_version": 2}')
-    for name, message in [("cut", "damaged"), ("newer.npz", "Upgrade")]:
-        with pytest.raises(ValueError, match=message):
-            svi.Study.load(tmp_path / name)
+def with_outliers(rate):
+    def sampler(key, n):
+        A, b = EXAMPLE.sampler(key, n)
+        return A, b + 50 * (jax.random.uniform(jax.random.fold_in(key, 1)) < rate).astype(float)
+
+    return sampler
+
+
+def test_a_sampler_that_differs_only_in_rare_outliers_is_refused(tmp_path):
+    """The rate gives outliers only after the replicates whose statistics are kept."""
+    chances = jax.vmap(
+        lambda i: jax.random.uniform(
+            jax.random.fold_in(jax.random.fold_in(jax.random.key(3), i), 1)
+        )
+    )(np.arange(20_000))
+    assert chances.argmin() > 2000
+    path, late = tmp_path / "study.npz", np.full((1, 1), chances[:2000].min())
+    study = run(replicates=20_000, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"different settings: .*sampler"):
+        run(replicates=20_000, checkpoint=path, sampler=with_outliers(late))
+    assert path.read_bytes() == before
+    assert_same(run(replicates=20_000, checkpoint=path, sampler=with_outliers(0 * late)), study)
+    early = with_outliers(np.full((1, 1), chances[:8].min()))
+    with pytest.raises(ValueError, match=r"different settings: .*sampler"):
+        run(replicates=2000, checkpoint=released_checkpoint("half", tmp_path), sampler=early)
 
 
 def test_progress_bar(capsys):

@@ -1,8 +1,10 @@
 """What a checkpoint must share with the study that resumes from it."""
 
+import dataclasses
 import hashlib
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +13,30 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxsvi._inference.quantiles import hotelling_by_rank
+from jaxsvi._problem.fingerprint import fingerprint
 from jaxsvi._study.study import ROBUST_VERSION, SCORE_VERSION, Study
-from jaxsvi._study.tally import BY_CELLS, Experiment, Plan
+from jaxsvi._study.tally import BY_CELLS, KEPT_STATISTICS, Experiment, Plan
 
 _EARLIER = "The checkpoint {} has tallies of an earlier release's {}"
 _KINDS = {"robust": "robust intervals", "score": "score region for dependent rows"}
 
 
-def probe_of(sums: dict[str, np.ndarray]) -> np.ndarray:
+Sums = dict[str, np.ndarray]
+
+
+def probe_of(sums: Sums) -> np.ndarray:
     return np.concatenate([a.ravel()[:64] for _, a in sorted(sums.items())])
 
 
 def settings_of(experiment: Experiment, plan: Plan, n: int, replicates: int) -> str:
-    """All that can be compared exactly. F and the sampler are compared by what they do."""
+    """All that must be equal; and `code`, whose equality spares a comparison of the tallies."""
 
     def digest(tree: Any) -> str:
         arrays = (np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree))
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
 
     request, solver = experiment.request, plan.solver
+    arrays, code = jax.tree.flatten((experiment.sampler, request.field.program, request.estimator))
     settings = {
         "key": np.asarray(jax.random.key_data(experiment.key)).tolist(),
         "n": n,
@@ -41,6 +48,7 @@ def settings_of(experiment: Experiment, plan: Plan, n: int, replicates: int) -> 
         "start": digest(request.start),
         "solver": solver and [type(solver).__name__, solver.max_steps, solver.tolerance],
         "covariance": type(request.estimator).__name__,
+        "code": fingerprint([str(code), *arrays]).digest,
     }
     if any(name.startswith("robust") for name in plan.methods):
         settings["robust"] = ROBUST_VERSION
@@ -61,12 +69,49 @@ def _outdated(study: Study, theirs: dict[str, Any], ours: dict[str, Any]) -> tup
     return ("robust",) * study._has_earlier_robust_intervals + ("score",) * has_earlier_score
 
 
-def resume(path: Path, fresh: Study) -> Study:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {path.parent}")
+def _agree(name: str, theirs: np.ndarray, ours: np.ndarray, study: Study) -> bool:
+    """Up to rounding, which now and then decides a hit or a cell."""
+    epsilon = float(np.finfo(study.truth.dtype).eps)
+    if theirs.dtype.kind != "f":
+        return bool(np.all(np.abs(theirs - ours) <= study.replicates * epsilon**0.75))
+    if not name.startswith("statistic"):
+        return np.allclose(theirs, ours, 0, epsilon**0.5 * np.max(np.abs(theirs)))
+    # A large statistic comes from a nearly singular covariance, and has few good digits.
+    is_same = np.isclose(1 / (1 + theirs), 1 / (1 + ours), 0, epsilon**0.25, equal_nan=True)
+    return bool(np.mean(~is_same) <= 4 * epsilon**0.5)
+
+
+def _can_be_reproduced(
+    study: Study, names: set[str], repeat: Callable[[int], Sums], wholly: bool
+) -> bool:
+    """Whether today's F and sampler give these tallies. The first replicates are tried first."""
+    first = min(study.replicates, KEPT_STATISTICS)
+    for stop in sorted({first, study.replicates if wholly else first}):
+        sums = repeat(stop)
+        ready = [k for k in names if stop == study.replicates or k.startswith("statistic")]
+        if not all(_agree(name, study._sums[name], sums[name], study) for name in ready):
+            return False
+    return True
+
+
+def _in_every_process(holds: bool) -> bool:
+    if jax.process_count() == 1:
+        return holds
+    return bool(np.all(multihost_utils.process_allgather(np.bool_(holds))))
+
+
+def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
+    """The checkpoint, if it is of this study. `repeat(k)` tallies the first k replicates."""
+    if not (folder := path.resolve().parent).is_dir():
+        raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {folder}")
     study = Study.load(path) if path.exists() else fresh
+    if jax.process_count() > 1:
+        multihost_utils.assert_equal(
+            np.int32(study.replicates), "All processes must see `checkpoint`."
+        )
     theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
-    comparable = np.ones(fresh._probe.shape, bool)
+    has_same_code = _in_every_process(ours.pop("code") == theirs.get("code"))
+    changed: set[str] = set()
     outdated = _outdated(study, theirs, ours)
     earlier = _EARLIER.format(path, " and ".join(_KINDS[kind] for kind in outdated))
     if outdated:
@@ -80,9 +125,7 @@ def resume(path: Path, fresh: Study) -> Study:
         ours = {name: ours[name] for name in ours if name not in (*outdated, "jackknife")}
         changed = {k for k in fresh._sums if k.partition(".")[2].startswith(outdated)}
         changed.discard("statistic.score")
-        comparable = probe_of(
-            {k: np.full(a.shape, k not in changed) for k, a in fresh._sums.items()}
-        )
+    comparable = probe_of({k: np.full(a.shape, k not in changed) for k, a in fresh._sums.items()})
     different = [name for name in ours if ours[name] != theirs.get(name)]
     slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5
 
@@ -91,7 +134,14 @@ def resume(path: Path, fresh: Study) -> Study:
 
     if not close(study.truth, fresh.truth):
         different.append("truth")
-    if not different and not close(study._probe[comparable], fresh._probe[comparable]):
+    # Version 1 kept no code, and repeating all of every such checkpoint would defeat its purpose.
+    if not different and not (
+        close(study._probe[comparable], fresh._probe[comparable])
+        and (
+            has_same_code
+            or _can_be_reproduced(study, set(fresh._sums) - changed, repeat, "code" in theirs)
+        )
+    ):
         different.append("F, the sampler or the covariance")
     if different:
         raise ValueError(
@@ -100,8 +150,5 @@ def resume(path: Path, fresh: Study) -> Study:
         )
     if outdated:
         warnings.warn(f"{earlier}. Use another path to measure today's.", stacklevel=3)
-    if jax.process_count() > 1:
-        multihost_utils.assert_equal(
-            np.int32(study.replicates), "All processes must see `checkpoint`."
-        )
-    return study
+        return study
+    return dataclasses.replace(study, _settings=fresh._settings)

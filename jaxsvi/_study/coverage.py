@@ -4,6 +4,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
-from jaxsvi._study.checkpoint import probe_of, resume, settings_of
+from jaxsvi._study.checkpoint import Sums, probe_of, resume, settings_of
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
@@ -79,8 +80,6 @@ def coverage_study(
         checkpoint_seconds: The least time between two saves.
         progress: Whether to show a bar. By default, long runs on a terminal do.
     """
-    from tqdm import tqdm
-
     n, replicates = require_count("n", n, least=2), require_count("replicates", replicates)
     if replicates > _MOST_REPLICATES:
         raise ValueError(f"`replicates` is limited to {_MOST_REPLICATES:,}. Run several keys.")
@@ -96,7 +95,7 @@ def coverage_study(
         tables = [critical_by_rank(level, q, n, estimator, dtype) for level in plan.levels]
         experiment = experiment._replace(score_critical=np.stack(tables))
 
-    def run(first: int, stop: int) -> dict[str, np.ndarray]:
+    def run(first: int, stop: int) -> Sums:
         inputs = (experiment, np.int32(first), np.int32(stop), plan)
         sums = hasty_first(
             lambda hasty: jax.device_get(with_wide_vectors(tally, (3, 4))(*inputs, hasty)),
@@ -111,29 +110,47 @@ def coverage_study(
     probe = probe_of(probed)
     nothing = {name: np.zeros_like(a) for name, a in probed.items()}
     settings = settings_of(experiment, plan, n, replicates)
-    study = Study(
+    fresh = Study(
         n, 0, plan.levels, plan.methods, np.asarray(experiment.z0), nothing, settings, probe
     )
-    if checkpoint is not None:
-        study = resume(Path(checkpoint), study)
-
     chunks = min(_MOST_CHUNKS_IN_A_ROUND, 1 + _ROUND_BYTES // (size * chunk))
+    advance = partial(_advance, run, chunks * chunk * jax.device_count(), progress)
+    if checkpoint is None:
+        study = advance(fresh, replicates)
+    else:
+        study = resume(Path(checkpoint), fresh, lambda stop: advance(fresh, stop)._sums)
+        study = advance(study, replicates, checkpoint, checkpoint_seconds)
+    warn_of_counts(study._sums["status"], "They count as misses.")
+    return study
+
+
+def _advance(
+    run: Callable[[int, int], Sums],
+    stride: int,
+    progress: bool | None,
+    study: Study,
+    total: int,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 0,
+) -> Study:
+    """Add rounds of `stride` replicates until there are `total`."""
+    from tqdm import tqdm
+
     saved_at, leads = time.monotonic(), jax.process_index() == 0
     hidden = not leads or (None if progress is None else not progress)
     delay = 0 if progress else 2
     with tqdm(
-        total=replicates, initial=study.replicates, disable=hidden, delay=delay, leave=False
+        total=total, initial=study.replicates, disable=hidden, delay=delay, leave=False
     ) as bar:
-        while study.replicates < replicates:
-            stop = min(replicates, study.replicates + chunks * chunk * jax.device_count())
+        while study.replicates < total:
+            stop = min(total, study.replicates + stride)
             sums = jax.tree.map(np.add, study._sums, run(study.replicates, stop))
             bar.update(stop - study.replicates)
             study = dataclasses.replace(study, replicates=stop, _sums=sums)
-            due = stop == replicates or time.monotonic() - saved_at >= checkpoint_seconds
+            due = stop == total or time.monotonic() - saved_at >= checkpoint_seconds
             if checkpoint is not None and leads and due:
                 study.save(checkpoint)
                 saved_at = time.monotonic()
-    warn_of_counts(study._sums["status"], "They count as misses.")
     return study
 
 

@@ -3,17 +3,17 @@
 import dataclasses
 import json
 import os
-import zipfile
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxsvi._status import Status
+from jaxsvi._study import archive
+from jaxsvi._study.tally import REGIONS
 from jaxsvi._tables import Table, require_pandas
 from jaxsvi._trees import record, static
 
-FORMAT_VERSION = 1
 # Raise this when the robust intervals change, so that no checkpoint mixes two kinds of them.
 ROBUST_VERSION = 2
 SCORE_VERSION = 2  # Likewise for the score region, where its critical value is not Hotelling's.
@@ -140,42 +140,34 @@ class Study:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive, with no pickle. The old file stays whole until the new one is."""
-        path = Path(path)
         static_fields = (f.name for f in dataclasses.fields(self) if f.metadata.get("static"))
-        header = {"format_version": FORMAT_VERSION} | {
-            name.lstrip("_"): getattr(self, name) for name in static_fields
-        }
-        arrays: dict[str, Any] = {"truth": self.truth, "probe": self._probe, **self._sums}
-        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-        try:
-            with partial.open("wb") as file:
-                np.savez_compressed(file, header=json.dumps(header), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        header = {name.lstrip("_"): getattr(self, name) for name in static_fields}
+        archive.write(path, header, {"truth": self.truth, "probe": self._probe, **self._sums})
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Study":
         """Read a saved study, or the part of one that a checkpoint holds."""
-        try:
-            with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                arrays = dict(archive)
-            header = json.loads(str(arrays.pop("header")))
-            version = header["format_version"]
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is not a saved study, or is damaged: {error}") from None
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, and this jaxsvi reads version "
-                f"{FORMAT_VERSION}. Upgrade jaxsvi."
-            )
-        truth, probe = arrays.pop("truth"), arrays.pop("probe")
-        shape = (
-            header["n"],
-            header["replicates"],
-            tuple(header["levels"]),
-            tuple(header["methods"]),
+        header, arrays = archive.read(path)
+        missing = {"n", "replicates", "levels", "methods", "settings"} - set(header)
+        missing |= _array_names(header.get("methods", ())) - set(arrays)
+        if missing:
+            raise archive.damaged(path, f"it lacks {', '.join(sorted(missing))}")
+        return Study(
+            n=header["n"],
+            replicates=header["replicates"],
+            levels=tuple(header["levels"]),
+            methods=tuple(header["methods"]),
+            truth=arrays.pop("truth"),
+            _probe=arrays.pop("probe"),
+            _sums=arrays,
+            _settings=header["settings"],
         )
-        return Study(*shape, truth, arrays, header["settings"], probe)
+
+
+def _array_names(methods: Iterable[str]) -> set[str]:
+    """Damage to an archive's directory can hide an array, and version 1 has no checksum."""
+    names = {"truth", "probe", "status", "statistic.rank"}
+    for method in methods:
+        kinds = ("statistic",) if method in REGIONS else ("finite", "low", "high")
+        names |= {f"{kind}.{method}" for kind in ("hits", *kinds)}
+    return names
