@@ -20,7 +20,6 @@ from jaxsvi._study.tally import BY_CELLS, KEPT_STATISTICS, Experiment, Plan
 _EARLIER = "The checkpoint {} has tallies of an earlier release's {}"
 _KINDS = {"robust": "robust intervals", "score": "score region for dependent rows"}
 
-
 Sums = dict[str, np.ndarray]
 
 
@@ -69,6 +68,15 @@ def _outdated(study: Study, theirs: dict[str, Any], ours: dict[str, Any]) -> tup
     return ("robust",) * study._has_earlier_robust_intervals + ("score",) * has_earlier_score
 
 
+def _set_by_rounding(study: Study) -> set[str]:
+    """The tallies that depend on a basis of Σ's null space, which is arbitrary beyond a line."""
+    ranks = study._sums["statistic.rank"][: study.replicates]
+    if np.all(ranks >= len(study.truth) - 1):
+        return set()
+    boxes = ("wald_z_simultaneous", "wald_x_simultaneous")
+    return {name for name in study._sums if name.endswith(boxes)} | {"hits.ellipsoid"}
+
+
 def _agree(name: str, theirs: np.ndarray, ours: np.ndarray, study: Study) -> bool:
     """Up to rounding, which now and then decides a hit or a cell."""
     epsilon = float(np.finfo(study.truth.dtype).eps)
@@ -111,7 +119,7 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
         )
     theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
     has_same_code = _in_every_process(ours.pop("code") == theirs.get("code"))
-    changed: set[str] = set()
+    changed = _set_by_rounding(study)
     outdated = _outdated(study, theirs, ours)
     earlier = _EARLIER.format(path, " and ".join(_KINDS[kind] for kind in outdated))
     if outdated:
@@ -123,7 +131,7 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
                 "`Study.load` opens it. Use another path to start again."
             )
         ours = {name: ours[name] for name in ours if name not in (*outdated, "jackknife")}
-        changed = {k for k in fresh._sums if k.partition(".")[2].startswith(outdated)}
+        changed |= {k for k in fresh._sums if k.partition(".")[2].startswith(outdated)}
         changed.discard("statistic.score")
     comparable = probe_of({k: np.full(a.shape, k not in changed) for k, a in fresh._sums.items()})
     different = [name for name in ours if ours[name] != theirs.get(name)]
