@@ -13,8 +13,9 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+# At XLA's default optimisation, which conftest.py otherwise turns off.
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
+	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench.speed

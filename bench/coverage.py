@@ -10,6 +10,7 @@ import jaxsvi as svi
 from bench import coverage_settings as settings
 from bench import harness, score_coverage, small_samples
 from bench.harness import LEVELS, REPLICATES, pair, row
+from bench.nonlinearity import nonlinearity
 
 METHODS = ("score", "wald_z", "robust_z", "robust_x")
 
@@ -79,5 +80,5 @@ if __name__ == "__main__":
         settings.random,
     )
     sections = {group.__name__: partial(table, group) for group in groups}
-    others = (simultaneous, models, *small_samples.SECTIONS, score_coverage.score)
+    others = (simultaneous, models, *small_samples.SECTIONS, nonlinearity, score_coverage.score)
     harness.run_sections(sections | {section.__name__: section for section in others})

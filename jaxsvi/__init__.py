@@ -6,6 +6,7 @@ from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
 from jaxsvi._inference.estimate import fit
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.limit_law import LimitLaw
+from jaxsvi._inference.nonlinearity import Nonlinearity
 from jaxsvi._inference.regularity import Regularity
 from jaxsvi._inference.score import ScoreRegion
 from jaxsvi._inference.score_region import score_region
@@ -20,7 +21,7 @@ from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._solvers.solution import Solution, solve
-from jaxsvi._status import FailureWarning, PrecisionWarning, Status
+from jaxsvi._status import FailureWarning, NonlinearityWarning, PrecisionWarning, Status
 from jaxsvi._study.batch import fit_batch
 from jaxsvi._study.coverage import coverage_study
 from jaxsvi._study.devices import use_all_cores
@@ -42,6 +43,8 @@ __all__ = [
     "Interval",
     "LimitLaw",
     "NeweyWest",
+    "Nonlinearity",
+    "NonlinearityWarning",
     "Orthant",
     "Polyhedron",
     "PrecisionWarning",

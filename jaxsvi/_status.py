@@ -23,6 +23,10 @@ class Status(enum.IntEnum):
     NO_SOLUTION = 3
     EMPTY_SET = 4
     SINGULAR = 5
+    NOT_A_MINIMUM = 6
+    PLATEAU = 7
+    JUMP = 8
+    OUT_OF_RANGE = 9
 
     @property
     def message(self) -> str:
@@ -49,6 +53,22 @@ _MESSAGES = {
         "The solution is not locally unique, because the normal map's Jacobian is singular. "
         "Drop, fix or centre one of the variables that `Fit.unidentified` marks."
     ),
+    Status.NOT_A_MINIMUM: (
+        "The loss is stationary at a saddle or a maximum, and may have no minimum. "
+        "Check its sign, bound the variables, or try another start with the default solver."
+    ),
+    Status.PLATEAU: (
+        "F flattens out with no solution in sight, as on a plateau of a loss, or under separation "
+        "of the classes in a logistic fit. Try another start, add a penalty, or drop a variable."
+    ),
+    Status.JUMP: (
+        "F has jumps in x, as from `abs`, `maximum` or a comparison in a loss, and its Jacobian "
+        "misses them. Smooth them, with `jax.nn.softplus` or Huber's loss for example."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The data, F or x are so large or small that their squares are beyond the precision in "
+        "use. Rescale them towards 1, or use float64."
+    ),
 }
 
 
@@ -56,12 +76,16 @@ class FailureWarning(RuntimeWarning):
     """Some replicates failed, as their `status` says; or some intervals could not be formed."""
 
 
+class NonlinearityWarning(FailureWarning):
+    """F is far from linear over some intervals, as `nonlinearity` says, so they may mislead."""
+
+
 class PrecisionWarning(UserWarning):
     """Float64 data is about to be cut to float32."""
 
 
-def first_status(*cases: tuple[Array, Status | Array], default: Status | Array) -> Array:
-    """The status of the first case whose condition holds."""
+def first_status(*cases: tuple[Array, int | Array], default: int | Array) -> Array:
+    """The code of the first case whose condition holds."""
     status = jnp.asarray(default if isinstance(default, Array) else int(default), jnp.int32)
     for condition, value in reversed(cases):
         status = jnp.where(condition, value if isinstance(value, Array) else int(value), status)
@@ -74,7 +98,7 @@ def count_statuses(status: Array) -> Array:
     return jnp.sum(status.reshape(-1, 1) == codes[None], axis=0)
 
 
-def warn_of_failures(status: Array, detail: Callable[[], str] = str) -> None:
+def warn_of_failures(status: Array, detail: Callable[[], str] = str, stacklevel: int = 3) -> None:
     """Count the failures in one warning. Inside a trace the statuses are not known yet."""
     if isinstance(status, jax.core.Tracer):
         return
@@ -83,7 +107,7 @@ def warn_of_failures(status: Array, detail: Callable[[], str] = str) -> None:
     else:
         counts = np.asarray(jax.jit(count_statuses)(status))
     if counts[1:].any():
-        warn_of_counts(counts, detail(), stacklevel=4)
+        warn_of_counts(counts, detail(), stacklevel + 1)
 
 
 def warn_of_counts(counts: np.ndarray, detail: str, stacklevel: int = 3) -> None:

@@ -26,6 +26,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def can_be_read(array: Array) -> bool:
+    """Whether this process can see the array's values now."""
+    return not is_traced(array) and array.is_fully_addressable
+
+
 def is_float(array: Any) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.floating))
 

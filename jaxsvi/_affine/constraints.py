@@ -42,6 +42,22 @@ class Constraints(NamedTuple):
         """Clip to the bounds. On a bound, the derivative is that of the cell beyond it."""
         return jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
 
+    def seen_from(self, x: Array) -> "Constraints":
+        """The steps that lead from x into the set."""
+        limits = self.limits - dot(self.rows, x)
+        return self._replace(lower=self.lower - x, upper=self.upper - x, limits=limits)
+
+    def step_within(self, x: Array, step: Array) -> Array:
+        """x plus as much of a step as stays in the set. The step must keep to the equalities."""
+        room = self.seen_from(x)
+        # A variable that no row involves can stop at its bound without holding up the others.
+        step = jnp.where(jnp.any(self.rows != 0, axis=0), step, room.clip(step))
+        uses = jnp.concatenate([step, -step, dot(self.rows, step)])
+        sizes = jnp.concatenate([0 * step, 0 * step, dot(jnp.abs(self.rows), jnp.abs(step))])
+        left = jnp.concatenate([room.upper, -room.lower, room.limits]).clip(0)
+        blocks = uses > left + epsilon(x) ** 0.5 * sizes
+        return self.clip(x + jnp.min(jnp.where(blocks, left / uses, 1)) * step)
+
     def normal(self, multipliers: Array) -> Array:
         return dot(multipliers, self.rows)
 

@@ -1,24 +1,30 @@
 """Fit one replicate: solve, then estimate the covariance and the standard errors."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsvi._affine.system import System, build_system
-from jaxsvi._affine.tableau import Tableau, at_basis
+from jaxsvi._affine.system import System
+from jaxsvi._affine.tableau import Tableau
 from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
+from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance.estimators import without_rounding_noise
 from jaxsvi._inference.covariance.jackknife import jackknife
 from jaxsvi._inference.covariance.leave_out import Newton
-from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.diagnosis import diagnose
+from jaxsvi._inference.fit import Fit, warn_about
+from jaxsvi._inference.float_range import checked_status
+from jaxsvi._inference.one_fit import corrected_covariance
+from jaxsvi._inference.probes import Estimate
 from jaxsvi._inference.replicates import chunked_under_vmap
 from jaxsvi._inference.request import Request, read_names, read_request, require_problem
 from jaxsvi._inference.uniqueness import unidentified
-from jaxsvi._inference.unknown_noise import labels_of_essential, warn_of_unknown_noise
-from jaxsvi._linalg.dense import dot, safe_sqrt
+from jaxsvi._inference.unknown_noise import labels_of_essential
+from jaxsvi._linalg.dense import diagonal, dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import (
@@ -29,25 +35,16 @@ from jaxsvi._problem.scenarios import (
 )
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import Solver
-from jaxsvi._solvers.implicit import differentiable
+from jaxsvi._solvers.implicit import differentiable, guard
 from jaxsvi._solvers.search import Found, read_solver, search
 from jaxsvi._solvers.solution import all_ok, solution_fields
-from jaxsvi._status import Status, first_status, warn_of_failures
+from jaxsvi._status import Status, first_status
 from jaxsvi._trees import all_finite
-
-
-def _cell(S: Set, found: Found) -> tuple[System, Tableau]:
-    x, multipliers, basic = found.face
-    jacobian = found.slope.jacobian
-    system = build_system(jacobian, found.value - dot(jacobian, x), S._constraints(x.dtype))
-    if found.tableau is not None:
-        return system, found.tableau
-    return system, at_basis(system, basic, system.scaled(x, multipliers))
 
 
 def _search(solver: Solver | None, hasty: bool, request: Request) -> tuple[Found, Array]:
     found = search(request.field, request.S, request.start, solver, hasty)
-    system, tableau = _cell(request.S, found)
+    system, tableau = found.cell(request.S._constraints(request.field.dtype))
     involved, undecided = unidentified(
         system, tableau, found.status == 0, request.S.dim, request.focus, hasty
     )
@@ -77,7 +74,7 @@ def _report(hasty: bool, request: Request, found: Found, involved: Array) -> Fit
     x, jacobian = found.face.x, found.slope.jacobian
     terms = jnp.abs(found.value) + dot(jnp.abs(jacobian), jnp.abs(x))
     covariance = without_rounding_noise(estimator._estimate(field, x, found.value), terms)
-    system, tableau = _cell(S, found)
+    system, tableau = found.cell(S._constraints(x.dtype))
     inverse, on_face = _inverses(S, system, tableau)
     error = safe_sqrt(jnp.sum(dot(inverse, covariance) * inverse, axis=1) / field.n)
     influence, unfinished = None, jnp.bool_(False)
@@ -90,23 +87,46 @@ def _report(hasty: bool, request: Request, found: Found, involved: Array) -> Fit
         (unfinished, Status.NOT_CONVERGED),
         default=Status.OK,
     )
-    return Fit(
+    fit = Fit(
         **solution_fields(S, found._replace(status=status)),
         n=field.n,
         jacobian=jacobian,
         covariance=covariance,
         rank=numerical_rank(covariance),
-        standard_error=jnp.where(status == 0, error, jnp.nan),
+        standard_error=error,
         unidentified=involved,
         degrees_of_freedom=estimator._degrees_of_freedom(field.n),
         _influence=influence,
         _rows_with_weight=jnp.asarray(field.count) if field.is_weighted else None,
     )
+    status, departure = (
+        checked_status(*lax.stop_gradient((field, fit, terms, inverse)), hasty),
+        None,
+    )
+    if found.interior is not None and not field.affine_in_x:
+        terms += safe_sqrt(diagonal(covariance))
+        constraints = S._constraints(x.dtype)
+        estimate = Estimate(field, constraints, x, found.value, jacobian, terms, system, tableau)
+        plain = lax.stop_gradient((estimate, _noise_at_the_ends(fit), on_face, found.interior))
+        departure, status = diagnose(*plain, status, hasty)
+    error = jnp.where(status == 0, error, jnp.nan)
+    return dataclasses.replace(fit, status=status, standard_error=error, _departure=departure)
+
+
+def _noise_at_the_ends(fit: Fit) -> Array:
+    """The covariance of f_n, times the squared critical value of Student's 95% interval."""
+    table = quantiles.conditional(0.95, 1, fit.degrees_of_freedom, 1)
+    critical = jnp.asarray(table.fixed[1], fit.x.dtype)
+    if fit._influence is not None:
+        critical = table.at(jnp.maximum(fit._influence.most_freedom, 1)[None])[0, 1]
+    return critical * corrected_covariance(fit) / fit.n
 
 
 @partial(jax.jit, static_argnames=("solver", "hasty"))
 def fit_request(request: Request, solver: Solver | None, hasty: bool) -> Fit:
-    return differentiable(partial(_search, solver, hasty), partial(_report, hasty), request)
+    fit = differentiable(partial(_search, solver, hasty), partial(_report, hasty), request)
+    # The check of a nonlinear F may fail a fit that the search had passed.
+    return fit if request.field.affine_in_x else guard(fit.ok, lambda fit: fit, fit)
 
 
 @partial(jax.jit, static_argnames="solver")
@@ -175,6 +195,5 @@ def fit(
     ([3.0], [1.528])
     """
     result = fit_quietly(problem, samples, start, solver, covariance, names, weights)
-    warn_of_failures(result.status, result._unidentified_note)
-    warn_of_unknown_noise(result)
+    warn_about(result)
     return result

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,13 +16,14 @@ from jaxsvi._inference.covariance.influence import Influence
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval
 from jaxsvi._inference.intervals.by_cells import MOST_NEAR, capacities_for
 from jaxsvi._inference.intervals.every_cell import require_few_cells
+from jaxsvi._inference.nonlinearity import Departure, nonlinearity_note
 from jaxsvi._inference.summary import Summary, require_concrete, summarise
-from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded
+from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded, warn_of_unknown_noise
 from jaxsvi._problem.program import Program, trace
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.solution import PerConstraint, Solution
-from jaxsvi._status import FailureWarning
-from jaxsvi._trees import is_traced, record, static
+from jaxsvi._status import FailureWarning, NonlinearityWarning, warn_of_failures
+from jaxsvi._trees import can_be_read, is_traced, record, static
 
 _MOST_DETERMINANTS = 2**16
 
@@ -47,12 +49,18 @@ class Fit(Solution):
     _influence: Influence | None = None
     _rows_with_weight: Array | None = None
     _group_labels: Labels = static(default=())
+    _departure: Departure | None = None  # None if F is affine.
 
     __repr__ = Solution.__repr__
 
     @property
     def names(self) -> tuple[str, ...]:
         return self._names or tuple(f"x[{j}]" for j in range(self.x.shape[-1]))
+
+    @property
+    def nonlinearity(self) -> Array:
+        """A `Nonlinearity`: zero unless F is far from linear over the 95% intervals for x."""
+        return jnp.zeros_like(self.status) if self._departure is None else self._departure.cause
 
     @property
     def corrected_covariance(self) -> Array:
@@ -186,7 +194,7 @@ class Fit(Solution):
             return self._each(one_fit.interval_by_cells, function, table, in_kernel=True, **options)
 
         is_small = len(capacities_for(self._basic.shape[-1])) == 1
-        if uniform or is_small or not _can_be_read(self.status):
+        if uniform or is_small or not can_be_read(self.status):
             return run(False)
         return hasty_first(run, (self, function), lambda found: not _is_undefined(self, found[0]))
 
@@ -209,15 +217,22 @@ class Fit(Solution):
     def _named(self, names: tuple[str, ...] | None, labels: Labels = ()) -> Self:
         return dataclasses.replace(self, _names=names, _group_labels=labels)
 
+    def _marked(self, marks: Array) -> str:
+        """The names of the variables that are marked in any replicate."""
+        positions = np.unique(np.nonzero(np.asarray(marks))[-1]) if can_be_read(marks) else ()
+        return ", ".join(self.names[j] for j in positions)
+
     def _unidentified_note(self) -> str:
-        if not self.unidentified.is_fully_addressable:
-            return ""
-        names = [self.names[j] for j in np.unique(np.nonzero(np.asarray(self.unidentified))[-1])]
-        return f"Involved: {', '.join(names)}." if names else ""
+        names = self._marked(self.unidentified)
+        return names and f"Involved: {names}."
 
 
-def _can_be_read(array: Array) -> bool:
-    return not is_traced(array) and array.is_fully_addressable
+def warn_about(fit: Fit, stacklevel: int = 3) -> None:
+    """All that a new fit has to say outside a trace."""
+    warn_of_failures(fit.status, fit._unidentified_note, stacklevel + 1)
+    warn_of_unknown_noise(fit, stacklevel + 1)
+    if note := nonlinearity_note(fit):
+        warnings.warn(note, NonlinearityWarning, stacklevel=stacklevel)
 
 
 def _is_undefined(fit: Fit, interval: Interval) -> bool:
@@ -225,7 +240,7 @@ def _is_undefined(fit: Fit, interval: Interval) -> bool:
 
 
 def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
-    if _can_be_read(interval.low) and _is_undefined(fit, interval):
+    if can_be_read(interval.low) and _is_undefined(fit, interval):
         warnings.warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
             'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '

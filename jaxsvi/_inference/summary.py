@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsvi._inference.kinks import NEAR
+from jaxsvi._inference.nonlinearity import Nonlinearity, nonlinearity_note
 from jaxsvi._inference.regularity import Regularity
 from jaxsvi._inference.unknown_noise import unknown_noise_note
 from jaxsvi._status import Status
@@ -85,6 +86,8 @@ def assemble(
     title = f"{100 * level:g}% {method} intervals from n = {fit.n} scenarios"
     if method in _GUARANTEES and np.any(np.asarray(fit.status) == 0):
         notes = [*notes, _covariance_note(fit, freedom), _GUARANTEES[method]]
+    if fit._departure is not None and np.any(np.asarray(fit.status) == 0):
+        notes = [*notes, nonlinearity_note(fit) or Nonlinearity.NONE.message]
     if warning := unknown_noise_note(fit):
         notes = [*notes, warning]
     if not fit.status.ndim:

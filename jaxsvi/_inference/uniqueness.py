@@ -5,18 +5,8 @@ from jax import Array
 
 from jaxsvi._affine.system import System
 from jaxsvi._affine.tableau import Tableau
-from jaxsvi._linalg.dense import dot, epsilon, principal_block, row_norms, tolerance
+from jaxsvi._linalg.dense import dot, epsilon, principal_block, row_norms
 from jaxsvi._linalg.lanes import rarely
-
-
-def _weakly_held(system: System, tableau: Tableau, q: int) -> Array:
-    """The constraints of the basis whose multiplier is zero, which the solution may leave."""
-    v, basic = tableau.v, tableau.basic
-    magnitude = system.magnitude(v)
-    is_row = jnp.arange(v.shape[0]) >= q
-    size = jnp.where(is_row, jnp.max(magnitude[:q]), magnitude)
-    holds = jnp.where(is_row, basic & (system.lower == 0), ~basic & (system.lower < system.upper))
-    return holds & (jnp.abs(tableau.values) <= 4 * tolerance(v) * size)
 
 
 def _free_to_move(system: System, basic: Array, adrift: Array, focus: Array | None) -> Array:
@@ -39,7 +29,7 @@ def unidentified(
     Given a matrix `focus`, only moves that change focus @ x count. With `hasty`, a suspect
     solution is left undecided.
     """
-    weak = _weakly_held(system, tableau, q)
+    weak = system.weakly_held(tableau.v, tableau.values, tableau.basic, q)
     largest = jnp.max(jnp.abs(tableau.matrix[:q, :q]))
     suspect = solved & (jnp.any(weak) | ~(largest < epsilon(largest) ** -0.6))
     none = jnp.zeros(q, bool)

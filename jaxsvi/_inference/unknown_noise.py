@@ -11,7 +11,7 @@ from jax import Array
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._problem.scenarios import is_table
 from jaxsvi._status import FailureWarning
-from jaxsvi._trees import is_traced
+from jaxsvi._trees import can_be_read
 
 if TYPE_CHECKING:
     from jaxsvi._inference.fit import Fit
@@ -28,7 +28,7 @@ _REMEDIES = {
 
 def _essential(fit: Fit) -> tuple[list[int], int]:
     """The numbers of those groups, and how many replicates have any. A trace shows none."""
-    if fit._influence is None or is_traced(fit.status) or not fit.status.is_fully_addressable:
+    if fit._influence is None or not can_be_read(fit.status):
         return [], 0
     numbers = np.asarray(fit._influence.kept.essential)
     if numbers.max(initial=-1) < 0:
@@ -80,7 +80,7 @@ def warn_of_unknown_noise(fit: Fit, stacklevel: int = 3) -> None:
 
 def warn_if_unbounded(fit: Fit, degrees_of_freedom: Array | None) -> None:
     """Give the reason again with an interval, since a fit inside a trace could not."""
-    if degrees_of_freedom is None or is_traced(degrees_of_freedom):
+    if degrees_of_freedom is None or not can_be_read(degrees_of_freedom):
         return
-    if degrees_of_freedom.is_fully_addressable and np.any(np.asarray(degrees_of_freedom) == 0):
+    if np.any(np.asarray(degrees_of_freedom) == 0):
         warn_of_unknown_noise(fit, stacklevel=4)

@@ -41,6 +41,11 @@ def identity(like: Array) -> Array:
     return jnp.eye(like.shape[0], dtype=like.dtype)
 
 
+def generic_vector(like: Array) -> Array:
+    """Fixed entries between 1/2 and 1, in no simple ratio."""
+    return 0.75 + jnp.cos(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2) / 4
+
+
 def safe_sqrt(square: Array) -> Array:
     """The square root, with value and slope zero where rounding left the square at or below it."""
     vanishes = square <= 0

@@ -75,6 +75,11 @@ def rarely(function: Callable[..., T], needed: Array, default: T, *args: Any) ->
     return with_lanes(visit)(needed, default, args)
 
 
+def if_any(needed: Array, function: Callable[[], T], otherwise: T) -> T:
+    """`function()` for every lane if any has need of it, else `otherwise`."""
+    return lax.cond(largest_in_batch(needed.astype(jnp.int32)) > 0, function, lambda: otherwise)
+
+
 def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     """`jax.vmap(function)(batch)`, at most `chunk` members at a time.
 

@@ -40,10 +40,19 @@ class Field:
     affine_in_scenario: bool = static()
     places: list[Member] | None = None  # The same scenarios, as they lie in a batch.
     is_weighted: bool = static(default=False)
+    loss: Program | None = None  # If F is its gradient.
 
     @property
     def n(self) -> int:
         return self.scenarios[0].shape[0] if self.scenarios else 1
+
+    @property
+    def data(self) -> list[Array]:
+        return self.scenarios[:-1] if self.is_weighted else self.scenarios
+
+    @property
+    def may_jump(self) -> bool:
+        return self.program is not None and self.program.may_jump
 
     @property
     def weights(self) -> Array:
@@ -58,8 +67,7 @@ class Field:
         return dataclasses.replace(self, scenarios=scenarios, places=None)
 
     def with_weights(self, weights: Array | None) -> "Field":
-        data = self.scenarios[:-1] if self.is_weighted else self.scenarios
-        scenarios = data if weights is None else [*data, weights]
+        scenarios = self.data if weights is None else [*self.data, weights]
         return dataclasses.replace(self.with_scenarios(scenarios), is_weighted=weights is not None)
 
     def _unweighted(self) -> "Field":
@@ -79,10 +87,10 @@ class Field:
         return leaves, field.places or [Member.alone(leaf) for leaf in leaves]
 
     def _by_program(self, program: Program, x: Array) -> Array:
-        """F for each scenario, at one point or at a point for each."""
+        """Its value for each scenario, at one point or at a point for each."""
         typed = [
             leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype)
-            for leaf, wanted in zip(self._unweighted().scenarios, program.inputs[1:], strict=True)
+            for leaf, wanted in zip(self.data, program.inputs[1:], strict=True)
         ]
         axes = (0 if x.ndim == 2 else None, 0)
         return jax.vmap(program, axes, axis_size=self.n)(x, typed).astype(self.dtype)
@@ -210,6 +218,20 @@ class Field:
 
     def mean(self, x: Array) -> Array:
         return self.total(lambda block: block._sum(x), x.shape[0]) / self.n
+
+    def means(self, points: Array) -> Array:
+        """`mean` at each row of `points`, in one pass."""
+        return self.total(lambda block: jax.vmap(block._sum)(points), points.size) / self.n
+
+    def mean_loss(self, x: Array) -> Array:
+        """The means of the loss and of its size. Condensing changes the first by a constant."""
+
+        def sums(block: Field) -> Array:
+            assert block.loss is not None
+            losses = block.weighted(block._by_program(block.loss, x))
+            return jnp.stack([losses.sum(), jnp.abs(losses).sum()])
+
+        return self.total(sums, x.shape[0]) / self.n
 
     def typical_size(self, x: Array) -> Array:
         """The mean of |F|, which sets the rounding error of the mean."""

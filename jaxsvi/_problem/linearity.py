@@ -1,11 +1,11 @@
-"""Whether a traced function is affine in some of its inputs. It errs towards no."""
+"""Whether a traced function is affine in some of its inputs, and whether it may jump."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
 from jaxsvi._trees import is_float
 
@@ -27,10 +27,21 @@ LINEAR_GIVEN = {
     "scatter": slice(1, 2),
     "scatter-add": slice(1, 2),
 }
+# With operations that give integers or booleans, these are the ways to a discontinuity.
+_JUMPING = {"sign", "floor", "ceil", "round", "rem", "atan2", "pure_callback", "ffi_call"}
+
+
+def may_jump(jaxpr: Jaxpr) -> bool:
+    """In any input. It errs towards yes."""
+    return any(
+        equation.primitive.name in _JUMPING
+        or not all(_is_precise(v.aval) for v in equation.outvars)
+        for equation in jaxpr.eqns
+    ) or any(map(may_jump, subjaxprs(jaxpr)))
 
 
 def is_affine(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
-    """In the marked inputs. The lists above must say so, and then JAX's own derivative rules."""
+    """In the marked inputs. The lists above must say so, and then JAX's own derivative."""
     inputs = [
         (AFFINE if is_float(var.aval) else NONLINEAR) if mark else CONSTANT
         for var, mark in zip(jaxpr.invars, marked, strict=True)

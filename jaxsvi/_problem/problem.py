@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.program import as_pytree, trace
 from jaxsvi._problem.scenarios import working_dtype
 from jaxsvi._sets.base import Set, require_count, require_set
-from jaxsvi._trees import is_float
+from jaxsvi._trees import is_float, record
 
 
 class Problem:
@@ -42,8 +41,8 @@ class Problem:
 
     @staticmethod
     def from_loss(loss: Callable[[Array, Any], Any], S: Set) -> "Problem":
-        """Minimise E[loss(x, ξ)] over S. A solution is a stationary point."""
-        return Problem(Partial(_gradient, as_pytree("loss", loss)), S)
+        """Minimise E[loss(x, ξ)] over S. Only a local minimum is `ok`."""
+        return Problem(Gradient(as_pytree("loss", loss)), S)
 
     @staticmethod
     def from_game(
@@ -104,6 +103,17 @@ def _gradient(loss: Callable[[Array, Any], Any], x: Array, scenario: Any) -> Arr
     return jax.grad(loss)(x, scenario)
 
 
+@record
+class Gradient:
+    """An F that knows its loss, so that solvers can go downhill."""
+
+    loss: Callable[[Array, Any], Any]
+    formula: Callable[[Array, Any], Any] | None = None  # If it rounds less than autodiff does.
+
+    def __call__(self, x: Array, scenario: Any) -> Array:
+        return (self.formula or jax.grad(self.loss))(x, scenario)
+
+
 @partial(jax.tree_util.register_dataclass, data_fields=["costs"], meta_fields=["cuts"])
 class _Game:
     def __init__(self, costs: list[Any], cuts: tuple[int, ...]) -> None:
@@ -145,4 +155,8 @@ def bind(name: str, F: Any, q: int, scenarios: Any, axes: int, dtype: Any) -> Fi
         return bind(name, F, q, scenarios, axes, np.dtype(np.float64))
     in_x = program.is_affine_in([True] + [False] * len(leaves))
     in_scenario = program.is_affine_in([False] + [True] * len(leaves))
-    return Field(program, leaves, dtype, in_x, in_scenario)
+    loss = None
+    if isinstance(F, Gradient):
+        x, *row = program.inputs
+        loss = trace("loss", F.loss, x, jax.tree.unflatten(jax.tree.structure(scenarios), row))
+    return Field(program, leaves, dtype, in_x, in_scenario, loss=loss)

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from jaxsvi._problem.fingerprint import fingerprint
-from jaxsvi._problem.linearity import is_affine
+from jaxsvi._problem.linearity import is_affine, may_jump
 from jaxsvi._trees import record, static
 
 
@@ -58,6 +58,10 @@ class Program:
     @property
     def output(self) -> Any:
         return self.code.jaxpr.outvars[0].aval
+
+    @property
+    def may_jump(self) -> bool:
+        return may_jump(self.code.jaxpr)
 
     def is_affine_in(self, marked: Sequence[bool]) -> bool:
         """Whether the program is affine in the marked input leaves. It errs towards no."""

@@ -73,13 +73,15 @@ def relative_residual(
 
 
 def is_escaping(before: Array, after: Array, old: Slope, new: Slope) -> Array:
-    """Whether x is still running off to where F flattens, as in a separable logistic regression.
+    """Whether x is still moving where F flattens, as in a separable logistic regression.
 
     The residual vanishes there too, though there is no solution.
     """
     small = epsilon(after) ** 0.25
     curvature, former = (jnp.abs(diagonal(slope.jacobian)) for slope in (new, old))
     alone = (jnp.abs(after) > (1 + small) * jnp.abs(before)) & (curvature < 0.9 * former)
+    # On its way back, F is still too small for the residual to mean anything.
+    alone |= (jnp.abs(after) < (1 - small) * jnp.abs(before)) & (0.9 * curvature > former)
     together = dot(curvature, after**2) > (1 + small) * dot(curvature, before**2)
     return jnp.any(alone) | together
 

@@ -54,6 +54,8 @@ class ProjectedNewton(Solver):
     Every iterate lies in S. The search is non-monotone. Where it stalls, or the linearised problem
     has no solution, proximal steps follow the flow of -F out of the trap; if they fail too, the
     method restarts from another point. This is the default for nonlinear F.
+
+    For a loss, the linearised problem is made convex, and the search goes downhill on the loss.
     """
 
     def _memory(self, task: Task, x: Array, value: Array) -> _Memory:

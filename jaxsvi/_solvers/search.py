@@ -5,18 +5,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvi._affine.constraints import Face
+from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
-from jaxsvi._affine.tableau import Tableau
+from jaxsvi._affine.system import System, build_system
+from jaxsvi._affine.tableau import Tableau, at_basis
 from jaxsvi._linalg.dense import dot
+from jaxsvi._linalg.lanes import if_any
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
+from jaxsvi._solvers.descent import Descent
 from jaxsvi._solvers.driver import Solver, Task, interior_point, iterate_to_solution
 from jaxsvi._solvers.extragradient import Extragradient, is_optimizer
 from jaxsvi._solvers.local_model import Slope, finite_slope
+from jaxsvi._solvers.minimum import is_minimum
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
-from jaxsvi._trees import as_point, is_traced
+from jaxsvi._status import Status
+from jaxsvi._trees import as_point, choose, is_traced
 
 _BY_NAME = {
     "newton": SemismoothNewton,
@@ -33,6 +38,15 @@ class Found(NamedTuple):
     residual: Array
     steps: Array
     status: Array
+    interior: Array | None = None  # A point well inside the set, unless F is affine.
+
+    def cell(self, constraints: Constraints) -> tuple[System, Tableau]:
+        """The problem linearised here, and solved for this basis."""
+        (x, multipliers, basic), jacobian = self.face, self.slope.jacobian
+        system = build_system(jacobian, self.value - dot(jacobian, x), constraints)
+        if self.tableau is not None:
+            return system, self.tableau
+        return system, at_basis(system, basic, system.scaled(x, multipliers))
 
 
 def read_solver(solver: Any) -> Solver | None:
@@ -62,17 +76,50 @@ def read_start(start: Any, dim: int, dtype: Any, batch: tuple[int, ...] = ()) ->
 def search(field: Field, S: Set, start: Array | None, solver: Solver | None, hasty: bool) -> Found:
     field = field.condensed()
     constraints = S._constraints(field.dtype)
-    if solver is None and field.affine_in_x:
-        origin = constraints.clip(jnp.zeros_like(constraints.lower))
-        jacobian, offset = field.coefficients(jnp.where(jnp.isfinite(origin), origin, 0))
-        face, _, tableau, *outcome = solve_affine(jacobian, offset, constraints, start, hasty=hasty)
-        slope = Slope(jacobian, jnp.zeros_like(offset))
-        return Found(face, dot(jacobian, face.x) + offset, slope, tableau, *outcome)
 
-    task = Task(field, S, constraints, interior_point(S, field.dtype, hasty), hasty)
-    last, steps, status = iterate_to_solution(solver or ProjectedNewton(), task, start)
+    def checked(found: Found) -> Found:
+        if field.loss is None:
+            return found
+        is_saddle = ~is_minimum(constraints, found.face, found.value, found.slope.jacobian)
+        is_saddle &= found.status == 0
+        return found._replace(status=jnp.where(is_saddle, int(Status.NOT_A_MINIMUM), found.status))
+
+    def by_steps() -> Found:
+        task = Task(field, S, constraints, interior_point(S, field.dtype, hasty), hasty)
+        return checked(_by_steps(task, start, solver or ProjectedNewton()))
+
+    if solver is not None or not field.affine_in_x:
+        return by_steps()
+    found = checked(_by_pivots(field, constraints, start, hasty))
+    if field.loss is None or hasty:
+        return found
+
+    def downhill() -> Found:
+        lower = by_steps()
+        return lower._replace(tableau=lower.cell(constraints)[1], interior=None)
+
+    # Pivots know nothing of the loss, and so may end at a saddle of one that is not convex.
+    needed = (found.status == int(Status.NOT_A_MINIMUM)) | (
+        found.status == int(Status.NOT_CONVERGED)
+    )
+    lower = if_any(needed, downhill, found)
+    return choose(needed & (lower.status == 0), lower, found)
+
+
+def _by_pivots(field: Field, constraints: Constraints, start: Array | None, hasty: bool) -> Found:
+    origin = constraints.clip(jnp.zeros_like(constraints.lower))
+    jacobian, offset = field.coefficients(jnp.where(jnp.isfinite(origin), origin, 0))
+    face, _, tableau, *outcome = solve_affine(jacobian, offset, constraints, start, hasty=hasty)
+    slope = Slope(jacobian, jnp.zeros_like(offset))
+    return Found(face, dot(jacobian, face.x) + offset, slope, tableau, *outcome)
+
+
+def _by_steps(task: Task, start: Array | None, solver: Solver) -> Found:
+    if task.field.loss is not None and isinstance(solver, ProjectedNewton):
+        solver = Descent(max_steps=solver.max_steps, tolerance=solver.tolerance)
+    last, steps, status = iterate_to_solution(solver, task, start)
     if isinstance(solver, Extragradient):
-        slope = finite_slope(field, last.face.x, task.interior)
+        slope = finite_slope(task.field, last.face.x, task.interior)
     else:
         slope = last.memory.slope
-    return Found(last.face, last.value, slope, None, last.residual, steps, status)
+    return Found(last.face, last.value, slope, None, last.residual, steps, status, task.interior)

@@ -10,10 +10,10 @@ from jax.sharding import PartitionSpec
 from jaxsvi._compilation import hasty_first
 from jaxsvi._inference.covariance.jackknife import numbers_kept
 from jaxsvi._inference.estimate import fit_request
-from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.fit import Fit, warn_about
 from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_request
 from jaxsvi._inference.request import Request, read_names, read_request, require_problem
-from jaxsvi._inference.unknown_noise import labels_of_essential, warn_of_unknown_noise
+from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.scenarios import read_scenarios
@@ -21,7 +21,6 @@ from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._solvers.solution import all_ok
-from jaxsvi._status import warn_of_failures
 from jaxsvi._study.devices import AXIS, mesh, rows_of_shares, shareable, spread
 from jaxsvi._trees import is_traced
 
@@ -95,8 +94,7 @@ def fit_batch(
     fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
     labels = labels_of_essential(fits, {"groups": getattr(covariance, "groups", None)})
     fits = fits._named(read_names(names, None, q), labels)
-    warn_of_failures(fits.status, fits._unidentified_note)
-    warn_of_unknown_noise(fits)
+    warn_about(fits)
     return fits
 
 

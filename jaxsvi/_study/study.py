@@ -152,6 +152,9 @@ class Study:
         missing |= _array_names(header.get("methods", ())) - set(arrays)
         if missing:
             raise archive.damaged(path, f"it lacks {', '.join(sorted(missing))}")
+        # Statuses that were added since have no count. The probe ends with the same counts.
+        added = (0, max(len(Status) - len(arrays["status"]), 0))
+        arrays |= {name: np.pad(arrays[name], added) for name in ("status", "probe")}
         return Study(
             n=header["n"],
             replicates=header["replicates"],

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsvi._linalg.dense import dot
-from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.problem import Gradient, Problem
 from jaxsvi._sets.base import Set, require_count, require_set
 from jaxsvi._sets.box import Orthant, Reals
 from jaxsvi._sets.polyhedron import Polyhedron
@@ -43,6 +43,13 @@ def _logistic_gradient(x: Array, scenario: tuple[Array, Array]) -> Array:
     score = dot(row, x)
     # Unlike sigmoid(score) - response, this never rounds to zero for a well-classified row.
     return row * ((1 - response) * jax.nn.sigmoid(score) - response * jax.nn.sigmoid(-score))
+
+
+def _logistic_loss(x: Array, scenario: tuple[Array, Array]) -> Array:
+    row, response = scenario
+    score = dot(row, x)
+    misfit = jnp.where(score > 0, (1 - response) * score, -response * score)
+    return misfit + jnp.log1p(jnp.exp(-jnp.abs(score)))
 
 
 def _lasso_gradient(split: Array, penalties: Array, x: Array, scenario: Any) -> Array:
@@ -122,8 +129,9 @@ def logistic(
     names: Any = None,
     weights: Any = None,
 ) -> ModelFit:
-    """Logistic regression of y, between 0 and 1, with β in S. Separable data fail with a status."""
-    model = _regression(_logistic_gradient, X, y, S, intercept, names, weights)
+    """Logistic regression of y, between 0 and 1, with β in S. Separation is reported."""
+    gradient = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient))
+    model = _regression(gradient, X, y, S, intercept, names, weights)
     design, response = model.samples
     outside = (response < 0) | (response > 1)
     if not is_traced(outside) and outside.any():

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxsvi._inference.ellipsoid import Interval
 from jaxsvi._inference.estimate import fit_quietly
-from jaxsvi._inference.fit import Fit
+from jaxsvi._inference.fit import Fit, warn_about
 from jaxsvi._inference.summary import (
     Summary,
     assemble,
@@ -20,10 +20,9 @@ from jaxsvi._inference.summary import (
     status_notes,
     summarise,
 )
-from jaxsvi._inference.unknown_noise import warn_if_unbounded, warn_of_unknown_noise
+from jaxsvi._inference.unknown_noise import warn_if_unbounded
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.problem import Problem
-from jaxsvi._status import warn_of_failures
 from jaxsvi._trees import over_axes, record, static
 
 
@@ -52,6 +51,10 @@ class ModelFit:
     @property
     def status(self) -> Array:
         return self.fit.status
+
+    @property
+    def nonlinearity(self) -> Array:
+        return self.fit.nonlinearity
 
     def __repr__(self) -> str:
         return f"ModelFit(x={self.x}, status={self.status})"
@@ -122,6 +125,5 @@ class Model:
         fit = fit_quietly(
             self.problem, self.samples, None, solver, covariance, names, weights, focus, self.tables
         )
-        warn_of_failures(fit.status, fit._unidentified_note)
-        warn_of_unknown_noise(fit, stacklevel=4)
+        warn_about(fit, stacklevel=4)
         return ModelFit(fit, self.names, report)

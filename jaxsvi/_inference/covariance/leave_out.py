@@ -6,9 +6,8 @@ T = (I - H)⁻¹ F_g for H = J_g R. In least squares H has one eigenvalue, the r
 the row times its leave-one-out residual.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +17,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._linalg.dense import dot, epsilon, identity, ratio_or_zero
 from jaxsvi._linalg.factor import solve
-from jaxsvi._linalg.lanes import largest_in_batch
+from jaxsvi._linalg.lanes import if_any
 from jaxsvi._problem.field import Field, rows_in_a_block
 from jaxsvi._trees import record, static
-
-T = TypeVar("T")
 
 PROBES = 2
 
@@ -133,7 +130,7 @@ def with_rough_rows_solved(
             return _solved(newton, jacobian, rows.before[row], row)
 
         nothing = (jnp.zeros_like(newton.x), jnp.bool_(False), rows.unknown)
-        return _if_any(row < n, solved, nothing)
+        return if_any(row < n, solved, nothing)
 
     def solve_all() -> LeftOut:
         (rough,) = jnp.nonzero(is_rough, size=min(n, 2 * q), fill_value=n)
@@ -145,11 +142,7 @@ def with_rough_rows_solved(
             unknown=probes.sum(axis=0),
         )
 
-    return _if_any(jnp.any(is_rough), solve_all, rows)
-
-
-def _if_any(needed: Bool[Array, ""], function: Callable[[], T], otherwise: T) -> T:
-    return lax.cond(largest_in_batch(needed.astype(jnp.int32)) > 0, function, lambda: otherwise)
+    return if_any(jnp.any(is_rough), solve_all, rows)
 
 
 class _Pieces(NamedTuple):

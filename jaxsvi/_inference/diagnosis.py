@@ -1,0 +1,147 @@
+"""Whether a nonlinear F is close to linear over a fit's intervals, and if not, why."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsvi._affine.system import build_system, variable_scales
+from jaxsvi._affine.tableau import at_basis
+from jaxsvi._inference import probes
+from jaxsvi._inference.nonlinearity import Departure, Nonlinearity
+from jaxsvi._inference.probes import Estimate, Probes
+from jaxsvi._linalg.dense import dot, epsilon, generic_vector, nonzero_or_one, tolerance
+from jaxsvi._linalg.lanes import if_any
+from jaxsvi._status import Status, first_status
+
+# A secant of this many times the tangent, or as much less, misplaces an end by a like factor.
+_FAR = 2.0
+# Curvature errs in opposite ways at the two ends, and jumps in the same way, so less of it counts.
+_FAR_FOR_A_JUMP = 1.25
+_UNEXPLAINED = (Status.NOT_CONVERGED, Status.SINGULAR, Status.NOT_A_MINIMUM, Status.OUT_OF_RANGE)
+
+
+def diagnose(
+    estimate: Estimate,
+    noise: Float[Array, "q q"],
+    inverse: Float[Array, "q q"],
+    interior: Float[Array, " q"],
+    status: Int[Array, ""],
+    hasty: bool,
+) -> tuple[Departure, Int[Array, ""]]:
+    """What F does, and the fit's status in the light of that. `probes` explains the arguments."""
+    q, ok = len(estimate.x), status == 0
+    found = probes.at_interval_ends(estimate, noise)
+    is_flat = jnp.any(1 + found.excess < 1 / _FAR, axis=0)
+    is_curved = jnp.any(~(1 + found.excess <= _FAR), axis=0)
+    fading = probes.only_fades(estimate, inverse)
+    separated = _separated(estimate, found, interior, ok)
+    overall = 1 + jnp.abs(found.excess.sum(axis=0)) / jnp.where(found.is_held, 1.0, 2.0)
+    is_suspect = ok & (jnp.max(overall) > _FAR_FOR_A_JUMP) & estimate.field.may_jump
+
+    # Rounding can stop a run towards infinity, and leaves J all but singular.
+    is_fragile = ok & ~(jnp.max(jnp.abs(estimate.tableau.matrix[:q, :q])) < epsilon(noise) ** -0.6)
+
+    jumps = flattened = jnp.bool_(False)
+    if hasty:
+        status = jnp.where(is_suspect | is_fragile, int(Status.NOT_CONVERGED), status)
+    else:
+        unexplained = jnp.isin(status, np.array(_UNEXPLAINED, np.int32))
+        needed = unexplained | is_fragile
+        flattened = needed & if_any(needed, lambda: _has_flattened(estimate, interior), flattened)
+        if estimate.field.may_jump:
+            worst = found.ends[:, jnp.argmax(overall), None]
+            ends = jnp.where(ok, worst, _around(estimate, inverse, interior))
+            needed = unexplained | is_suspect
+            jumps = needed & if_any(needed, lambda: _jumps_between(estimate, *ends), jumps)
+
+    is_plateau = flattened | (ok & jnp.any(fading))
+    cause = first_status(
+        (jumps, Nonlinearity.JUMP),
+        (is_plateau, Nonlinearity.PLATEAU),
+        (~ok, Nonlinearity.NONE),
+        (jnp.any(separated), Nonlinearity.SEPARATION),
+        (jnp.any(is_flat), Nonlinearity.PLATEAU),
+        (jnp.any(is_curved), Nonlinearity.CURVED),
+        default=Nonlinearity.NONE,
+    )
+    shown = is_flat | is_curved | separated[:-1] | (jumps & (overall > _FAR_FOR_A_JUMP))
+    status = first_status(
+        (jumps & (~ok | (jnp.max(overall) > _FAR)), Status.JUMP),
+        (is_plateau, Status.PLATEAU),
+        default=status,
+    )
+    return Departure(cause, ok & (shown[:q] | fading)), status
+
+
+def _separated(
+    estimate: Estimate, found: Probes, interior: Array, ok: Array
+) -> Bool[Array, " k+1"]:
+    """At each held constraint alone, and at all together."""
+    none = jnp.zeros(len(found.is_held) + 1, bool)
+    if estimate.field.loss is None:
+        return none
+    ways_in = jnp.vstack([found.releases, interior - estimate.x])
+    needed = ok & jnp.any(found.is_held)
+    return needed & if_any(needed, lambda: probes.fades_at_boundary(estimate, ways_in), none)
+
+
+def _face(estimate: Estimate) -> Bool[Array, " size"]:
+    """The fit's basis, with the variables that a singular J kept out of it."""
+    x, constraints, basic = estimate.x, estimate.constraints, estimate.tableau.basic
+    is_inside = (x > constraints.lower) & (x < constraints.upper)
+    return basic | jnp.pad(is_inside, (0, constraints.row_count))
+
+
+def _has_flattened(estimate: Estimate, interior: Array) -> Bool[Array, ""]:
+    """Whether, in some direction along the face, J is next to nothing of what it is inside S."""
+    usual, q = estimate.field.condensed().jacobian(interior), len(interior)
+    # The ridge is all that a direction has if it is singular at both points, and then adds nothing.
+    ridge = tolerance(usual) * jnp.diag(variable_scales(usual) ** -2)
+    system = build_system(estimate.jacobian + ridge, estimate.value, estimate.constraints)
+    basic, scale = _face(estimate), system.scale[:q]
+    inverse = at_basis(system, basic, jnp.zeros_like(system.offset)).matrix[:q, :q]
+    terms = inverse * usual.T * scale[:, None] * scale[None]
+    ratio = jnp.sum(jnp.where(basic[:q, None] & basic[None, :q], terms, 0))
+    return jnp.abs(ratio) > epsilon(ratio) ** -0.5
+
+
+def _around(estimate: Estimate, inverse: Array, interior: Array) -> Float[Array, "2 3 q"]:
+    """The ends of a long and a short segment through x along its face, and of Newton's step."""
+    sizes = nonzero_or_one(jnp.abs(estimate.x) + jnp.abs(interior))
+    way = dot(estimate.constraints.face_matrix(_face(estimate)), generic_vector(sizes) * sizes)
+    steps = [way, way / 1000, -dot(inverse, estimate.value), -way, -way / 1000, 0 * way]
+    return estimate.towards(jnp.stack(steps)).reshape(2, 3, len(way))
+
+
+def _jumps_between(
+    estimate: Estimate, firsts: Float[Array, "k q"], lasts: Float[Array, "k q"]
+) -> Bool[Array, ""]:
+    """Halve each segment towards the change in F that slopes cannot explain. A jump survives."""
+    field, scale = estimate.field.condensed(), estimate.system.scale[: len(estimate.x)]
+    halvings = int(0.75 * jnp.finfo(scale.dtype).nmant)
+
+    def on_segment(first: Array, last: Array) -> Array:
+        def at(share: Array) -> tuple[Array, ...]:
+            point = estimate.constraints.clip(first + share * (last - first))
+            return share, *jax.jvp(field.mean, [point], [last - first])
+
+        def unexplained(a: tuple, b: tuple) -> Array:
+            gap = b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2
+            return jnp.max(jnp.nan_to_num(jnp.abs(gap * scale), posinf=0))
+
+        def halve(_: Array, ends: tuple[tuple, tuple]) -> tuple[tuple, tuple]:
+            a, b = ends
+            middle = at((a[0] + b[0]) / 2)
+            is_left = unexplained(a, middle) > unexplained(middle, b)
+            return jax.tree.map(lambda p, r: jnp.where(is_left, p, r), (a, middle), (middle, b))
+
+        both = jax.vmap(at)(jnp.arange(2, dtype=scale.dtype))
+        ends = tuple(tuple(part[k] for part in both) for k in range(2))
+        a, b = lax.fori_loop(0, halvings, halve, ends)
+        slopes = (b[0] - a[0]) * (jnp.abs(a[2]) + jnp.abs(b[2]))
+        rounding = tolerance(slopes) * (estimate.terms + jnp.abs(a[1]))
+        return jnp.any(jnp.abs(b[1] - a[1]) > 4 * (slopes + rounding))
+
+    return jnp.any(jax.vmap(on_segment)(firsts, lasts))

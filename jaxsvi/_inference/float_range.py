@@ -1,0 +1,53 @@
+"""Variances are squares, so a float type serves only for the square root of its range."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsvi._inference.fit import Fit
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, safe_sqrt
+from jaxsvi._linalg.lanes import if_any
+from jaxsvi._problem.field import Field
+from jaxsvi._status import Status
+from jaxsvi._trees import is_float
+
+_MARGIN = 32  # For sums, and for the smaller terms of a sum.
+
+
+def _least(like: Array) -> float:
+    return _MARGIN * float(jnp.finfo(like.dtype).tiny) ** 0.5
+
+
+def _is_outside(sizes: Array) -> Bool[Array, ""]:
+    is_large = (sizes > float(jnp.finfo(sizes.dtype).max) ** 0.5 / _MARGIN) & (sizes < jnp.inf)
+    return jnp.any(is_large | ((sizes > 0) & (sizes < _least(sizes))))
+
+
+def _has_noise_outside(field: Field, fit: Fit, terms: Array) -> Bool[Array, ""]:
+    sizes = field.total(lambda rows: jnp.abs(rows.deviations(fit.x, fit._value)).sum(0), len(terms))
+    spread = sizes / field.n
+    return _is_outside(jnp.where(spread > 8 * epsilon(terms) * terms, spread, 0))
+
+
+def _has_data_outside(field: Field) -> Bool[Array, ""]:
+    columns = [jnp.abs(field.weighted(a)).max(axis=0) for a in field.data if is_float(a)]
+    return jnp.any(jnp.array([_is_outside(a.astype(field.dtype)) for a in columns], bool))
+
+
+def checked_status(
+    field: Field, fit: Fit, terms: Float[Array, " q"], inverse: Float[Array, "q q"], hasty: bool
+) -> Int[Array, ""]:
+    """The fit's status, unless a square was lost. `terms` add up to F, and `inverse` is M⁻¹."""
+    variances, least = diagonal(fit.covariance), _least(terms)
+    # A variance of zero may be true, which only the data can tell.
+    is_suspect = jnp.any((terms > 0) & (epsilon(terms) * terms < least) & (variances < least**2))
+    has_errors_outside = _is_outside(dot(jnp.abs(inverse), safe_sqrt(variances)) / fit.n**0.5)
+    if hasty:
+        return jnp.where(is_suspect | has_errors_outside, int(Status.NOT_CONVERGED), fit.status)
+
+    def by_data() -> Array:
+        return _has_noise_outside(field, fit, terms) | (~fit.ok & _has_data_outside(field))
+
+    needed = is_suspect | ~fit.ok
+    is_outside = needed & if_any(needed, by_data, jnp.bool_(False))
+    is_outside |= has_errors_outside & (fit.ok | (fit.status == int(Status.NON_FINITE)))
+    return jnp.where(is_outside, int(Status.OUT_OF_RANGE), fit.status)

@@ -1,0 +1,62 @@
+"""The second-order test of a stationary point of a loss, and the way off one that fails it."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsvi._affine.constraints import Constraints, Face
+from jaxsvi._affine.system import build_system
+from jaxsvi._linalg.dense import dot, identity, tolerance
+from jaxsvi._linalg.factor import cholesky_pivots, eigh
+
+
+def scaled_hessian(jacobian: Float[Array, "q q"], scale: Float[Array, " q"]) -> Float[Array, "q q"]:
+    return (jacobian + jacobian.T) / 2 * scale[:, None] * scale[None]
+
+
+def along_face(constraints: Constraints, basic: Array, scale: Array) -> Float[Array, "q q"]:
+    """The projector onto a face, in the units of `scale`."""
+    return constraints._replace(rows=constraints.rows * scale[None]).face_matrix(basic)
+
+
+def restricted(hessian: Float[Array, "q q"], span: Float[Array, "q q"]) -> Float[Array, "q q"]:
+    """The Hessian on the span, and the identity across it."""
+    return dot(span, dot(hessian, span)) + identity(span) - span
+
+
+def _critical_span(
+    constraints: Constraints, face: Face, value: Array, jacobian: Array
+) -> tuple[Float[Array, "q q"], Float[Array, " q"]]:
+    """The projector onto the moves that cost nothing to first order, and its units."""
+    q, system = constraints.dim, build_system(jacobian, value - dot(jacobian, face.x), constraints)
+    v = system.scaled(face.x, face.multipliers)
+    weak = system.weakly_held(v, jnp.where(face.basic, v, system.evaluate(v)), face.basic, q)
+    return along_face(constraints, face.basic != weak, system.scale[:q]), system.scale[:q]
+
+
+def is_minimum(
+    constraints: Constraints, face: Face, value: Array, jacobian: Array
+) -> Bool[Array, ""]:
+    """Whether the loss curves downwards in no direction of the critical cone. It errs towards no.
+
+    The exact test is NP-hard. This one is exact unless several constraints hold with no force.
+    """
+    span, scale = _critical_span(constraints, face, value, jacobian)
+    hessian = scaled_hessian(jacobian, scale)
+
+    def is_semidefinite(matrix: Array) -> Array:
+        rounding = len(matrix) * tolerance(matrix) * identity(matrix)
+        return jnp.all(cholesky_pivots(restricted(matrix, span) + rounding) > 0)
+
+    # Variables on their bounds move one way only, so a product that then rises can be left out.
+    way = jnp.where(face.x <= constraints.lower, 1, jnp.where(face.x >= constraints.upper, -1, 0))
+    rises = jnp.outer(way, way).astype(hessian.dtype) * hessian * (1 - identity(hessian)) > 0
+    return is_semidefinite(hessian) | is_semidefinite(jnp.where(rises, 0, hessian))
+
+
+def way_down(
+    constraints: Constraints, face: Face, value: Array, jacobian: Array, guess: Array
+) -> Float[Array, " q"]:
+    """The part of `guess` along which the loss curves downwards."""
+    span, scale = _critical_span(constraints, face, value, jacobian)
+    curvatures, axes = eigh(restricted(scaled_hessian(jacobian, scale), span))
+    return scale * dot(axes, jnp.where(curvatures < 0, dot(guess / scale, axes), 0))
