@@ -21,7 +21,13 @@ from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._solvers.solution import Solution, solve
-from jaxsvi._status import FailureWarning, NonlinearityWarning, PrecisionWarning, Status
+from jaxsvi._status import (
+    DataWarning,
+    FailureWarning,
+    NonlinearityWarning,
+    PrecisionWarning,
+    Status,
+)
 from jaxsvi._study.batch import fit_batch
 from jaxsvi._study.coverage import coverage_study
 from jaxsvi._study.devices import use_all_cores
@@ -36,6 +42,7 @@ __all__ = [
     "AffineProblem",
     "Box",
     "Clustered",
+    "DataWarning",
     "Ellipsoid",
     "Extragradient",
     "FailureWarning",

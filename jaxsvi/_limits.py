@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsvi._sets.base import Set
+from jaxsvi._trees import is_symbolic
 
 # Lemke's table has twice the rows and columns of the system, and a few copies are alive at once.
 _MATRICES_IN_A_SOLVE = 24
@@ -33,7 +34,7 @@ def memory_limit() -> float:
 
 
 def require_room(size: float, what: str, remedy: str) -> None:
-    if size > memory_limit():
+    if not is_symbolic(size) and size > memory_limit():
         raise MemoryError(
             f"{what} would need about {size / 1e9:,.1f} GB, "
             f"and the limit is {memory_limit() / 1e9:,.1f} GB. {remedy}"
@@ -45,12 +46,14 @@ def chunk_for(replicate_bytes: int, count: int | None = None) -> int:
 
     It divides `count` if a number near the best one does, which saves a copy of the results.
     """
-    if jax.default_backend() == "cpu":
+    if is_symbolic(replicate_bytes):
+        fitting = 1
+    elif jax.default_backend() == "cpu":
         fitting = min(_MOST_ON_CPU, _CPU_CHUNK_BYTES // replicate_bytes)
     else:
         fitting = min(_MOST_ON_ACCELERATOR, int(memory_limit()) // (16 * replicate_bytes))
     best = 2 ** (max(1, fitting).bit_length() - 1)
-    if count is None:
+    if count is None or is_symbolic(count):
         return best
     return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
 

@@ -1,6 +1,9 @@
 """What became of a solve, and the warning that counts failures."""
 
 import enum
+import inspect
+import itertools
+import traceback
 import warnings
 from collections.abc import Callable
 
@@ -84,6 +87,17 @@ class PrecisionWarning(UserWarning):
     """Float64 data is about to be cut to float32."""
 
 
+class DataWarning(UserWarning):
+    """The data look misread or misaligned. They are used as they are."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the line which called jaxsvi."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    is_ours = (frame.f_globals.get("__name__", "").startswith("jaxsvi.") for frame in frames)
+    warnings.warn(message, category, stacklevel=1 + len(list(itertools.takewhile(bool, is_ours))))
+
+
 def first_status(*cases: tuple[Array, int | Array], default: int | Array) -> Array:
     """The code of the first case whose condition holds."""
     status = jnp.asarray(default if isinstance(default, Array) else int(default), jnp.int32)
@@ -98,7 +112,7 @@ def count_statuses(status: Array) -> Array:
     return jnp.sum(status.reshape(-1, 1) == codes[None], axis=0)
 
 
-def warn_of_failures(status: Array, detail: Callable[[], str] = str, stacklevel: int = 3) -> None:
+def warn_of_failures(status: Array, detail: Callable[[], str] = str) -> None:
     """Count the failures in one warning. Inside a trace the statuses are not known yet."""
     if isinstance(status, jax.core.Tracer):
         return
@@ -107,11 +121,11 @@ def warn_of_failures(status: Array, detail: Callable[[], str] = str, stacklevel:
     else:
         counts = np.asarray(jax.jit(count_statuses)(status))
     if counts[1:].any():
-        warn_of_counts(counts, detail(), stacklevel + 1)
+        warn_of_counts(counts, detail())
 
 
-def warn_of_counts(counts: np.ndarray, detail: str, stacklevel: int = 3) -> None:
+def warn_of_counts(counts: np.ndarray, detail: str) -> None:
     reasons = [f"{s.name} ({counts[s]}): {s.message}" for s in Status if s and counts[s]]
     if reasons:
         message = f"{counts[1:].sum()} of {counts.sum()} failed. {' '.join(reasons)} {detail}"
-        warnings.warn(message.strip(), FailureWarning, stacklevel=stacklevel)
+        warn(message.strip(), FailureWarning)

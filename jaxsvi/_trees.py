@@ -1,7 +1,7 @@
 """Helpers for pytrees, and for methods that must work on batches of them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -26,6 +26,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_symbolic(size: Any) -> bool:
+    """Whether `jax.export` has left this size open, so that nothing can be chosen by it."""
+    return jax.export.is_symbolic_dim(size)
+
+
 def can_be_read(array: Array) -> bool:
     """Whether this process can see the array's values now."""
     return not is_traced(array) and array.is_fully_addressable
@@ -42,6 +47,19 @@ def all_finite(tree: Any) -> Array:
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def in_some_of(
+    function: Callable[[list[Any]], T], args: Sequence[Any], moving: Sequence[int]
+) -> Callable[..., T]:
+    """A function of a list, as one of the entries at these positions. The rest stay as they are."""
+
+    def call(*values: Any) -> T:
+        return function(
+            list((dict(enumerate(args)) | dict(zip(moving, values, strict=True))).values())
+        )
+
+    return call
 
 
 def over_axes(function: Callable[..., T], count: int) -> Callable[..., T]:
@@ -66,16 +84,6 @@ def over_points(
         return over_axes(lambda *one: function(owner, *one), len(shape))(*points)
     owner = jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape[len(batch) :]), owner)
     return over_axes(function, len(shape))(owner, *points)
-
-
-def as_point(name: str, value: Any, dim: int, dtype: Any = None) -> Array:
-    """A float array whose last axis has length `dim`, or an error that names the argument."""
-    point = jnp.asarray(value, dtype)
-    if point.shape[-1:] != (dim,):
-        raise ValueError(
-            f"`{name}` must have a last axis of length {dim}, not shape {point.shape}."
-        )
-    return point if is_float(point) else point.astype(float)
 
 
 def as_key(key: Any) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._linalg.native import lane_by_lane
+from jaxsvi._meshes import entry_point
 from jaxsvi._problem.problem import AffineProblem
 from jaxsvi._sets.box import Orthant
 from jaxsvi._solvers.implicit import with_derivative_of
@@ -66,7 +67,7 @@ class Example:
         return Example(self.jacobian, mean - 1, mean + 1, z0, self.n)
 
 
-@partial(jax.jit, static_argnames="n")
+@entry_point(3)
 def _uniform(salts: Array, low: Array, high: Array, n: int) -> Array:
     """n draws of an array whose entries are uniform between `low` and `high`."""
     shape = (n, *low.shape)

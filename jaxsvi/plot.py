@@ -9,6 +9,7 @@ from scipy import special
 from jaxsvi._inference.ellipsoid import Ellipsoid
 from jaxsvi._inference.fit import Fit
 from jaxsvi._inference.score import ScoreRegion
+from jaxsvi._labels import by_name
 from jaxsvi._study.study import Study
 from jaxsvi.models import ModelFit
 
@@ -67,7 +68,14 @@ def _finish(ax: "Axes", fit: Fit, plane: list[int], truth: Any) -> "Axes":
     """Add the estimate, the truth, the cells' boundaries and the labels."""
     ax.plot(*np.asarray(fit.z)[plane], "x", color="black", label="estimate")
     if truth is not None:
-        ax.plot(*np.asarray(truth)[plane], "+", color="C3", markersize=12, mew=2, label="truth")
+        ax.plot(
+            *np.asarray(by_name("truth", truth, [fit.names]))[plane],
+            "+",
+            color="C3",
+            markersize=12,
+            mew=2,
+            label="truth",
+        )
     limits = ax.get_xlim(), ax.get_ylim()
     style: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
     constraints = fit.S._constraints(fit.z.dtype)
@@ -178,7 +186,14 @@ def forest(
         ax.hlines(height, low, high, color=f"C{k}", linewidth=2, label=f"{100 * level:g}% {method}")
         ax.plot(fit.x, height, "o", color=f"C{k}", markersize=4)
     if truth is not None:
-        ax.plot(truth, rows, "+", color="C3", markersize=10, label="truth")
+        ax.plot(
+            by_name("truth", truth, [fit.names]),
+            rows,
+            "+",
+            color="C3",
+            markersize=10,
+            label="truth",
+        )
     ax.set_yticks(rows, [name.replace("$", r"\$") for name in fit.names])
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="estimate")
     ax.grid(axis="x", color="0.9")

@@ -2,15 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, row_norms
+from jaxsvi._labels import Names, as_point
+from jaxsvi._linalg.dense import dot, epsilon, nonzero_or_one, row_norms, square_root
 from jaxsvi._linalg.factor import eigh, in_small_groups, solve
 from jaxsvi._linalg.spectrum import Factors
+from jaxsvi._meshes import entry_point
 from jaxsvi._solvers.implicit import guard
-from jaxsvi._trees import as_point, over_axes, over_points, record
+from jaxsvi._trees import over_axes, over_points, record, static
 
 
 class Interval(NamedTuple):
@@ -37,13 +38,17 @@ class Ellipsoid:
     _shape: Array  # Maps the unit ball to the (flat) ellipsoid.
     _whitener: Array
     _null: Array
+    _names: Names | None = static(default=None)
+
+    def _point(self, z: Any) -> Array:
+        return as_point("z", z, self.center.shape[-1], self.center.dtype, [self._names])
 
     def statistic(self, z: Any) -> Array:
         """The quadratic form at z, or at each of an array of points."""
-        return _measure(self, as_point("z", z, self.center.shape[-1], self.center.dtype))[0]
+        return _measure(self, self._point(z))[0]
 
     def contains(self, z: Any) -> Array:
-        return _measure(self, as_point("z", z, self.center.shape[-1], self.center.dtype))[1]
+        return _measure(self, self._point(z))[1]
 
     def bounding_box(self) -> Interval:
         """The smallest box around the region: the paper's simultaneous intervals."""
@@ -71,11 +76,13 @@ def build_ellipsoid(
     slack = jnp.where(factors.rank < z.shape[0], jnp.asarray(slack, z.dtype), 0)
     # Rows of M can differ by the units of F, which would mislead the choice of pivots.
     weights = 1 / nonzero_or_one(lax.stop_gradient(row_norms(matrix)))[:, None]
-    sides = jnp.hstack([factors.root, factors.null.T]) / n**0.5
+    sides = jnp.hstack([factors.root, factors.null.T]) / square_root(n)
     shape, slab = jnp.hsplit(solve(matrix * weights, sides * weights), 2)
     radius = jnp.sqrt(lax.stop_gradient(critical))
     half_widths = radius * row_norms(shape) + slack * jnp.sum(jnp.abs(slab), axis=1)
-    whitener, null = (n**0.5 * dot(rows, matrix) for rows in (factors.whitener, factors.null))
+    whitener, null = (
+        square_root(n) * dot(rows, matrix) for rows in (factors.whitener, factors.null)
+    )
     return Ellipsoid(z, critical, factors.rank, slack, half_widths, radius * shape, whitener, null)
 
 
@@ -83,7 +90,7 @@ def _usable(region: Ellipsoid) -> Array:
     return ~jnp.isnan(region.center[0])
 
 
-@jax.jit
+@entry_point()
 def _measure(region: Ellipsoid, z: Array) -> tuple[Array, Array]:
     def measure(inputs: tuple[Ellipsoid, Array]) -> tuple[Array, Array]:
         region, z = inputs
@@ -98,7 +105,7 @@ def _measure(region: Ellipsoid, z: Array) -> tuple[Array, Array]:
     )
 
 
-@jax.jit
+@entry_point()
 def _axes(region: Ellipsoid) -> tuple[Array, Array]:
     def axes(shape: Array) -> tuple[Array, Array]:
         directions, lengths, _ = in_small_groups(jnp.linalg.svd, shape)

@@ -11,6 +11,11 @@ from jax import Array, lax
 from jaxsvi._affine.system import System
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
+from jaxsvi._data.rows import require_same_rows
+from jaxsvi._data.scenarios import (
+    named_leaves,
+    require_finite_scenarios,
+)
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance.estimators import without_rounding_noise
 from jaxsvi._inference.covariance.jackknife import jackknife
@@ -21,18 +26,13 @@ from jaxsvi._inference.float_range import checked_status
 from jaxsvi._inference.one_fit import corrected_covariance
 from jaxsvi._inference.probes import Estimate
 from jaxsvi._inference.replicates import chunked_under_vmap
-from jaxsvi._inference.request import Request, read_names, read_request, require_problem
+from jaxsvi._inference.request import Request, read_data, read_request
 from jaxsvi._inference.uniqueness import unidentified
 from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._linalg.dense import diagonal, dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
+from jaxsvi._meshes import entry_point
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import (
-    named_leaves,
-    read_scenarios,
-    require_finite_scenarios,
-    require_same_rows,
-)
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable, guard
@@ -116,13 +116,12 @@ def _report(hasty: bool, request: Request, found: Found, involved: Array) -> Fit
 def _noise_at_the_ends(fit: Fit) -> Array:
     """The covariance of f_n, times the squared critical value of Student's 95% interval."""
     table = quantiles.conditional(0.95, 1, fit.degrees_of_freedom, 1)
-    critical = jnp.asarray(table.fixed[1], fit.x.dtype)
-    if fit._influence is not None:
-        critical = table.at(jnp.maximum(fit._influence.most_freedom, 1)[None])[0, 1]
+    freedom = fit.degrees_of_freedom if fit._influence is None else fit._influence.most_freedom
+    critical = table.at(jnp.full(1, freedom, fit.x.dtype).clip(1))[0, 1]
     return critical * corrected_covariance(fit) / fit.n
 
 
-@partial(jax.jit, static_argnames=("solver", "hasty"))
+@entry_point(1, 2)
 def fit_request(request: Request, solver: Solver | None, hasty: bool) -> Fit:
     fit = differentiable(partial(_search, solver, hasty), partial(_report, hasty), request)
     # The check of a nonlinear F may fail a fit that the search had passed.
@@ -146,18 +145,17 @@ def fit_quietly(
     tables: dict[str, Any] | None = None,
 ) -> Fit:
     """`fit` without its warnings. `tables` are what the samples were made from, by name."""
-    q = require_problem(problem).S.dim
-    scenarios, columns = read_scenarios(samples, 1, q)
-    names = read_names(names, columns, q)
+    data = read_data(problem, samples, names)
+    names = data.names
     clusters = getattr(covariance, "groups", None)
     tables = (tables or named_leaves(samples)[0]) | {"weights": weights, "groups": clusters}
     require_same_rows(tables)
-    request = read_request(problem, scenarios, start, covariance, weights)
+    request = read_request(data, start, covariance, weights)
     focus = None if focus is None else focus.astype(request.field.dtype)
     inputs = (request._replace(focus=focus), read_solver(solver))
     if in_a_trace(inputs):
         return _fit_in_a_trace(*inputs)._named(names)
-    require_finite_scenarios(scenarios)
+    require_finite_scenarios(data.scenarios)
     result = hasty_first(
         lambda hasty: call_quickly(fit_request, (1, 2), *inputs, hasty), inputs, all_ok
     )

@@ -1,7 +1,6 @@
 """The result of a fit. Each method checks its arguments, and maps `one_fit` over the replicates."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -22,7 +21,7 @@ from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded, warn_of_u
 from jaxsvi._problem.program import Program, trace
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.solution import PerConstraint, Solution
-from jaxsvi._status import FailureWarning, NonlinearityWarning, warn_of_failures
+from jaxsvi._status import FailureWarning, NonlinearityWarning, warn, warn_of_failures
 from jaxsvi._trees import can_be_read, is_traced, record, static
 
 _MOST_DETERMINANTS = 2**16
@@ -118,7 +117,8 @@ class Fit(Solution):
         if not (threshold is None or is_traced(threshold) or threshold > 0):
             raise ValueError(f"`threshold` must be positive, not {threshold}.")
         table = quantiles.chi_squared_by_rank(quantiles.read_level(level), self.x.shape[-1])
-        return self._each(one_fit.ellipsoid, table, epsilon, threshold)
+        region = self._each(one_fit.ellipsoid, table, epsilon, threshold)
+        return dataclasses.replace(region, _names=self._names)
 
     def confidence_interval(
         self,
@@ -227,12 +227,12 @@ class Fit(Solution):
         return names and f"Involved: {names}."
 
 
-def warn_about(fit: Fit, stacklevel: int = 3) -> None:
+def warn_about(fit: Fit) -> None:
     """All that a new fit has to say outside a trace."""
-    warn_of_failures(fit.status, fit._unidentified_note, stacklevel + 1)
-    warn_of_unknown_noise(fit, stacklevel + 1)
+    warn_of_failures(fit.status, fit._unidentified_note)
+    warn_of_unknown_noise(fit)
     if note := nonlinearity_note(fit):
-        warnings.warn(note, NonlinearityWarning, stacklevel=stacklevel)
+        warn(note, NonlinearityWarning)
 
 
 def _is_undefined(fit: Fit, interval: Interval) -> bool:
@@ -241,11 +241,10 @@ def _is_undefined(fit: Fit, interval: Interval) -> bool:
 
 def _warn_if_undefined(fit: Fit, interval: Interval) -> None:
     if can_be_read(interval.low) and _is_undefined(fit, interval):
-        warnings.warn(
+        warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
             'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '
             f"than {MOST_NEAR} constraints are near a kink, where `score_region` or "
             '`method="wald"` still works.',
             FailureWarning,
-            stacklevel=4,
         )

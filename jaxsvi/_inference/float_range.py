@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.fit import Fit
-from jaxsvi._linalg.dense import diagonal, dot, epsilon, safe_sqrt
+from jaxsvi._linalg.dense import diagonal, dot, epsilon, safe_sqrt, square_root
 from jaxsvi._linalg.lanes import if_any
 from jaxsvi._problem.field import Field
 from jaxsvi._status import Status
@@ -40,7 +40,9 @@ def checked_status(
     variances, least = diagonal(fit.covariance), _least(terms)
     # A variance of zero may be true, which only the data can tell.
     is_suspect = jnp.any((terms > 0) & (epsilon(terms) * terms < least) & (variances < least**2))
-    has_errors_outside = _is_outside(dot(jnp.abs(inverse), safe_sqrt(variances)) / fit.n**0.5)
+    has_errors_outside = _is_outside(
+        dot(jnp.abs(inverse), safe_sqrt(variances)) / square_root(fit.n)
+    )
     if hasty:
         return jnp.where(is_suspect | has_errors_outside, int(Status.NOT_CONVERGED), fit.status)
 

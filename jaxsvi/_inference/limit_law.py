@@ -14,14 +14,15 @@ from jaxsvi._affine.constraints import Constraints
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance.estimators import read_matrix
+from jaxsvi._labels import as_point, keys_of, square_by_name
 from jaxsvi._limits import require_room
 from jaxsvi._linalg.dense import dot, epsilon, row_norms
 from jaxsvi._linalg.factor import solve
 from jaxsvi._linalg.lanes import map_in_chunks
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
+from jaxsvi._meshes import entry_point
 from jaxsvi._sets.base import Set, require_count, require_set
 from jaxsvi._solvers.semismooth_newton import normal_jacobian
-from jaxsvi._trees import as_point
 
 
 class Cells(NamedTuple):
@@ -53,7 +54,10 @@ class LimitLaw:
     z0: Array
 
     def __init__(self, S: Set, jacobian: Any, covariance: Any, z0: Any) -> None:
-        self.S, self.z0 = require_set(S), as_point("z0", z0, S.dim)
+        namings = [require_set(S)._names or keys_of(z0)]
+        self.S, self.z0 = S, as_point("z0", z0, S.dim, None, namings)
+        jacobian = square_by_name("jacobian", jacobian, namings)
+        covariance = square_by_name("covariance", covariance, namings)
         if self.z0.ndim != 1:
             raise ValueError(f"`z0` must have shape ({S.dim},), not {self.z0.shape}.")
         self.jacobian = read_matrix("jacobian", jacobian, S.dim, self.z0.dtype)
@@ -158,12 +162,12 @@ def _is_diagonal(matrix: Any) -> bool:
     return bool(np.all(off_diagonal <= epsilon(matrix) ** 0.6 * np.outer(spread, spread)))
 
 
-@jax.jit
+@entry_point()
 def _cone(law: LimitLaw) -> Constraints:
     return law.S._critical_cone(law.z0)
 
 
-@jax.jit(static_argnames="wanted")
+@entry_point(2)
 def _simulate(law: LimitLaw, normals: Array, wanted: str) -> Array:
     """For each draw: Γ, its projection onto the cone, or |Γ| over its own cell's spread."""
     cone = _cone(law)

@@ -16,7 +16,7 @@ from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._inference.regularity import Regularity, regularity
 from jaxsvi._inference.targets import Targets, clip_to_range, linear_range, linear_targets
-from jaxsvi._linalg.dense import safe_sqrt
+from jaxsvi._linalg.dense import safe_sqrt, square_root
 from jaxsvi._linalg.spectrum import factorise, numerical_rank, truncate
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.implicit import guard
@@ -55,7 +55,7 @@ def _linearised(fit: Fit, *, corrected: bool = False) -> Linearised:
     if corrected and fit._influence is not None:
         covariance = corrected_covariance(fit)
         rank = numerical_rank(covariance)
-    noise = factorise(covariance, rank).root / fit.n**0.5
+    noise = factorise(covariance, rank).root / square_root(fit.n)
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     return linearise(constraints, fit._face, fit._value, fit.jacobian, noise)
 

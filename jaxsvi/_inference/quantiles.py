@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from jaxsvi._linalg.dense import dot
-from jaxsvi._trees import is_traced
+from jaxsvi._trees import is_symbolic, is_traced
 
 # The series in ν^(-1/2) spans a little more than [0, 1], since arccos has no slope at its ends.
 _TERMS, _HALF_SPAN = 48, 0.51
@@ -63,15 +63,22 @@ def _series(miss: float, q: int) -> np.ndarray:
 def conditional(level: float, q: int, degrees_of_freedom: int, count: int) -> Conditional:
     """At Bonferroni's level for `count` simultaneous intervals."""
     miss = (1 - level) / count
-    return Conditional(np.append(0, _fisher(miss, q, degrees_of_freedom)), _series(miss, q))
+    # `jax.export` may leave n open, and then only the series serves.
+    known = np.nan if is_symbolic(degrees_of_freedom) else degrees_of_freedom
+    return Conditional(np.append(0, _fisher(miss, q, known)), _series(miss, q))
 
 
 def chi_squared_by_rank(level: float, q: int) -> np.ndarray:
     return np.append(0, special.chdtri(np.arange(1, q + 1), 1 - level))
 
 
-def hotelling_by_rank(level: float, q: int, n: int) -> np.ndarray:
+def hotelling_by_rank(level: float, q: int, n: int) -> Any:
     """The T² critical values. With n - 1 < q, a rank of n - 1 says nothing: nothing is rejected."""
+    if is_symbolic(n):
+        count, ranks = jnp.full(q, n, float), np.arange(1.0, q + 1)
+        fisher = jnp.diagonal(conditional(level, q, n, 1).at(jnp.maximum(count - ranks, 1)), 1)
+        informs = (count > q) | (ranks < count - 1)
+        return jnp.pad(jnp.where(informs, fisher * (count - 1) / (count - ranks), jnp.inf), (1, 0))
     rank = np.arange(1, min(q, n - 1) + 1)
     values = rank * (n - 1) / (n - rank) * special.fdtri(rank, n - rank, level)
     if n - 1 < q:

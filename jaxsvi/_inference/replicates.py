@@ -1,6 +1,8 @@
 """Fit a batch of replicates a chunk at a time, so that each is finished while it is in cache."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -10,8 +12,9 @@ from jax import Array
 
 from jaxsvi._inference.request import Request
 from jaxsvi._limits import chunk_for, solve_bytes
-from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks, on_own_devices, require_lanes
+from jaxsvi._linalg.lanes import map_in_chunks, map_in_stacked_chunks, require_lanes
 from jaxsvi._linalg.native import Member
+from jaxsvi._meshes import entry_point, on_own_devices
 from jaxsvi._solvers.implicit import with_derivative_of
 
 T = TypeVar("T")
@@ -21,7 +24,7 @@ def replicate_bytes(request: Request, axes: int) -> int:
     """The memory that one replicate touches: its scenarios, their values and a few matrices."""
     field, q = request.field, request.S.dim
     shapes = [leaf.shape[axes - 1 :] for leaf in field.scenarios]
-    numbers = sum(int(np.prod(shape)) for shape in shapes) + shapes[0][0] * q
+    numbers = sum(math.prod(shape) for shape in shapes) + shapes[0][0] * q
     return numbers * np.dtype(field.dtype).itemsize + solve_bytes(request.S, field.dtype) // 8
 
 
@@ -42,7 +45,7 @@ def map_replicates(fit_one: Callable[[Request], T], shared: Request, own: Reques
             ]
             return fit_one(request._replace(field=request.field.placed_at(places)))
 
-        positions = jnp.arange(len(jax.tree.leaves(own)[0]), dtype=jnp.int32)
+        positions = jnp.arange(jax.tree.leaves(own)[0].shape[0], dtype=jnp.int32)
         return map_in_chunks(one, (own, positions), chunk)
 
     return with_derivative_of(from_copies, in_place, (shared, own))
@@ -68,13 +71,13 @@ def chunked_under_vmap(fit_one: Callable[[Request], T], request: Request) -> T:
     forward = jax.custom_batching.custom_vmap(fit_one)
 
     def fit_share(shared: Request, own: Request) -> T:
-        chunk = chunk_for(size, len(jax.tree.leaves(own)[0]))
+        chunk = chunk_for(size, jax.tree.leaves(own)[0].shape[0])
         return map_replicates(fit_one, shared, own, chunk)
 
     @forward.def_vmap
     def in_chunks(count: int, is_own: Any, batch: Request) -> tuple[T, Any]:
         require_lanes(count)
-        fits = on_own_devices(fit_share, *split_request(batch, is_own[0]))
+        fits = entry_point()(partial(on_own_devices, fit_share))(*split_request(batch, is_own[0]))
         return fits, jax.tree.map(lambda _: True, fits)
 
     # `custom_vmap` has no reverse mode.

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxsvi._data.scenarios import read_scenarios
+from jaxsvi._data.weights import read_weights
 from jaxsvi._inference.covariance.estimators import Estimator, is_taken_as_given, read_estimator
 from jaxsvi._inference.covariance.groups import Groups
+from jaxsvi._labels import Names, Namings, square_by_name
 from jaxsvi._limits import require_room_for_solve
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.weights import read_weights
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.search import read_start
 from jaxsvi._trees import is_traced
@@ -26,11 +28,35 @@ class Request(NamedTuple):
     focus: Array | None = None  # If given, only focus @ x need be unique.
 
 
+class Data(NamedTuple):
+    """A problem with its scenarios as arrays, and what their labels say."""
+
+    problem: Problem  # Its set is in the order of the variables.
+    scenarios: Any
+    field: Field
+    namings: Namings
+
+    @property
+    def names(self) -> Names | None:
+        return next(filter(None, self.namings), None)
+
+
+def read_data(problem: Any, samples: Any, names: Any = None, axes: int = 1) -> Data:
+    """The variables take `names`, or the columns of the first table that has q, or the set's."""
+    S = require_problem(problem).S
+    scenarios, columns = read_scenarios(samples, axes)
+    of_table = next((labels for labels in columns if labels and len(labels) == S.dim), None)
+    namings = [read_names(names, None, S.dim), of_table]
+    problem = problem._matched(namings)
+    field = problem._field(scenarios, axes, columns)
+    return Data(problem, scenarios, field, [*namings, S._names])
+
+
 def read_request(
-    problem: Any, scenarios: Any, start: Any, covariance: Any, weights: Any = None, axes: int = 1
+    data: Data, start: Any, covariance: Any, weights: Any = None, axes: int = 1
 ) -> Request:
-    """`scenarios` are as `read_scenarios` returns them."""
-    field, q = problem._field(scenarios, axes), problem.S.dim
+    problem, _, field, namings = data
+    q, covariance = problem.S.dim, square_by_name("covariance", covariance, namings)
     require_room_for_solve(problem.S, field.dtype)
     *batch, n = field.scenarios[0].shape[:axes]
     estimator = read_estimator(covariance, n, q, field.dtype)
@@ -39,7 +65,7 @@ def read_request(
         field = field.with_weights(read_weights(weights, (*batch, n), field.dtype))
         if groups is not None and not batch:
             _require_two_groups(groups, field.weights)
-    start = read_start(start, q, field.dtype, tuple(batch))
+    start = read_start(start, q, field.dtype, namings, tuple(batch))
     return Request(field, problem.S, start, estimator, groups)
 
 

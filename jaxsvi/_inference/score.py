@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,13 +9,15 @@ from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
 from jaxsvi._inference import resampling
 from jaxsvi._inference.covariance.estimators import Estimator, without_rounding_noise
+from jaxsvi._labels import Names, as_point
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._linalg.factor import squared_distance
 from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank, numerical_rank
+from jaxsvi._meshes import entry_point
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.driver import interior_point
-from jaxsvi._trees import as_point, over_axes, over_points, record, static
+from jaxsvi._trees import over_axes, over_points, record, static
 
 
 @record
@@ -34,6 +35,7 @@ class ScoreRegion:
     _estimator: Estimator
     _critical_values: Array  # By rank.
     _sign_changes: resampling.SignChanges | None = None
+    _names: Names | None = static(default=None)
 
     @property
     def critical_value(self) -> Array:
@@ -57,7 +59,7 @@ class ScoreRegion:
         return (statistic <= critical) & jnp.isfinite(statistic)
 
     def _point(self, name: str, value: Any) -> Array:
-        return as_point(name, value, self._S.dim, self._field.dtype)
+        return as_point(name, value, self._S.dim, self._field.dtype, [self._names])
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -107,7 +109,7 @@ def _critical_at(region: ScoreRegion, x: Array, gap: Array, rank: Array) -> Arra
     return jnp.where(jnp.isfinite(common), own, common)
 
 
-@jax.jit
+@entry_point()
 def _test_z(region: ScoreRegion, z: Array) -> tuple[Array, Array]:
     def test(one: ScoreRegion, z: Array) -> tuple[Array, Array]:
         x = one._S._project(z)
@@ -117,7 +119,7 @@ def _test_z(region: ScoreRegion, z: Array) -> tuple[Array, Array]:
     return over_points(test, region, region._batch, z)
 
 
-@jax.jit
+@entry_point()
 def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
     def test(one: ScoreRegion, candidate: Array) -> tuple[Array, Array]:
         x = one._S._project(candidate)
@@ -141,7 +143,7 @@ def _test_x(region: ScoreRegion, x: Array) -> tuple[Array, Array]:
     return over_points(test, region, region._batch, x)
 
 
-@jax.jit
+@entry_point()
 def _critical_value(region: ScoreRegion) -> Array:
     def inside(one: ScoreRegion) -> Array:
         x = interior_point(one._S, one._field.dtype, hasty=False)

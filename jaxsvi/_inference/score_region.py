@@ -1,27 +1,25 @@
 """Build a score region, with a critical value from normal theory or from resampling."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._compilation import in_a_trace
+from jaxsvi._data.rows import require_same_rows
+from jaxsvi._data.scenarios import (
+    named_leaves,
+    require_finite_scenarios,
+)
 from jaxsvi._inference import quantiles, resampling
 from jaxsvi._inference.covariance.estimators import Clustered, Estimator, NeweyWest, Supplied
-from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._inference.request import read_data, read_request
 from jaxsvi._inference.score import ScoreRegion, moments
 from jaxsvi._linalg.dense import diagonal
 from jaxsvi._linalg.spectrum import numerical_rank
+from jaxsvi._meshes import entry_point
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import (
-    named_leaves,
-    read_scenarios,
-    require_finite_scenarios,
-    require_same_rows,
-)
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.driver import interior_point
 from jaxsvi._solvers.search import search
@@ -42,7 +40,7 @@ def critical_by_rank(level: float, q: int, n: int, estimator: Estimator, dtype: 
     return values * resampling.excess_for_sizes(shares, level, q)
 
 
-@partial(jax.jit, static_argnames="draws")
+@entry_point(2)
 def _bootstrap(region: ScoreRegion, key: Array, draws: int) -> tuple[Array, Any]:
     """New critical values and sign changes, from the values of F at the estimate."""
     level, field, S, estimator = region.level, region._field, region._S, region._estimator
@@ -81,13 +79,14 @@ def score_region(
     covariance: Any = None,
     bootstrap: int | None = None,
     key: Any = None,
+    names: Any = None,
 ) -> ScoreRegion:
     """A confidence region for z that keeps its level near kinks.
 
     With n <= q the data rule nothing out: the region is everything.
 
     Args:
-        problem, samples, covariance: As in `fit`.
+        problem, samples, covariance, names: As in `fit`.
         level: The confidence level.
         bootstrap: A number of draws, such as 999, for a critical value from resampling rows,
             clusters or blocks. Use it for skewed or heavy-tailed noise, and for dependent rows.
@@ -99,14 +98,13 @@ def score_region(
     >>> region.contains([[1.0], [9.0]]).tolist()
     [True, False]
     """
-    level, q = quantiles.read_level(level), require_problem(problem).S.dim
-    scenarios, _ = read_scenarios(samples, 1, q)
+    level, data = quantiles.read_level(level), read_data(problem, samples, names)
     require_same_rows(named_leaves(samples)[0] | {"groups": getattr(covariance, "groups", None)})
-    field, S, _, estimator, *_ = read_request(problem, scenarios, None, covariance)
+    field, S, _, estimator, *_ = read_request(data, None, covariance)
     if not in_a_trace(field):
-        require_finite_scenarios(scenarios)
-    table = critical_by_rank(level, q, field.n, estimator, field.dtype)
-    region = ScoreRegion(level, field, S, estimator, table)
+        require_finite_scenarios(data.scenarios)
+    table = critical_by_rank(level, S.dim, field.n, estimator, field.dtype)
+    region = ScoreRegion(level, field, S, estimator, table, _names=data.names)
     if bootstrap is None:
         if key is not None:
             raise ValueError("`key` is for `bootstrap`, the number of draws. Pass both or neither.")

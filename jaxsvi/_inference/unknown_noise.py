@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
 
+from jaxsvi._data.frames import row_labels
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._problem.scenarios import is_table
-from jaxsvi._status import FailureWarning
+from jaxsvi._status import FailureWarning, warn
 from jaxsvi._trees import can_be_read
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ def labels_of_essential(fit: Fit, tables: dict[str, Any]) -> Labels:
     if fit._influence.kind == "cluster":
         labels: Any = np.unique(np.asarray(tables["groups"]))
     else:
-        indexes = (table.index for table in tables.values() if is_table(table))
+        indexes = (index for index in map(row_labels, tables.values()) if index is not None)
         labels = next((index for index in indexes if len(index) == fit.n), range(fit.n))
     if fit._influence.kind == "block":
         codes = np.asarray(Groups("block", fit._influence.kept.share.shape[-1]).codes(fit.n))
@@ -73,9 +72,9 @@ def unknown_noise_note(fit: Fit) -> str:
     )
 
 
-def warn_of_unknown_noise(fit: Fit, stacklevel: int = 3) -> None:
+def warn_of_unknown_noise(fit: Fit) -> None:
     if note := unknown_noise_note(fit):
-        warnings.warn(note, FailureWarning, stacklevel=stacklevel)
+        warn(note, FailureWarning)
 
 
 def warn_if_unbounded(fit: Fit, degrees_of_freedom: Array | None) -> None:
@@ -83,4 +82,4 @@ def warn_if_unbounded(fit: Fit, degrees_of_freedom: Array | None) -> None:
     if degrees_of_freedom is None or not can_be_read(degrees_of_freedom):
         return
     if np.any(np.asarray(degrees_of_freedom) == 0):
-        warn_of_unknown_noise(fit, stacklevel=4)
+        warn_of_unknown_noise(fit)

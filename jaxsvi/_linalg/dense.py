@@ -21,7 +21,8 @@ def tolerance(array: Any) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision, which is not the default on GPUs and TPUs."""
-    if a.ndim == b.ndim == 2 and max(len(a), b.shape[1]) <= TINY and 0 < len(b) <= TINY:
+    sizes = (*a.shape, *b.shape)
+    if len(sizes) == 4 and all(isinstance(k, int) and 0 < k <= TINY for k in sizes) and a.ndim == 2:
         return sum((a[:, k, None] * b[None, k] for k in range(1, len(b))), a[:, :1] * b[:1])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -44,6 +45,11 @@ def identity(like: Array) -> Array:
 def generic_vector(like: Array) -> Array:
     """Fixed entries between 1/2 and 1, in no simple ratio."""
     return 0.75 + jnp.cos(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2) / 4
+
+
+def square_root(count: int) -> Any:
+    """Of a size, which may be symbolic."""
+    return (1.0 * count) ** 0.5
 
 
 def safe_sqrt(square: Array) -> Array:

@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
+
+from jaxsvi._trees import is_symbolic
 
 T = TypeVar("T")
 
 
 def require_lanes(size: int) -> None:
-    if not size:
+    if size == 0:
         raise ValueError("The axis of a `vmap` over jaxsvi must hold at least one replicate.")
 
 
@@ -61,7 +62,7 @@ def rarely(function: Callable[..., T], needed: Array, default: T, *args: Any) ->
         return jax.tree.map(lambda whole, new: whole.at[lane].set(new), out, result)
 
     def visit(needed: Array, out: T, args: Any) -> T:
-        if len(needed) == 1:
+        if needed.shape[0] == 1:
             # XLA would find the body of a loop over one lane invariant, and always run it.
             return lax.cond(needed[0], lambda: serve(0, out, args), lambda: out)
 
@@ -86,7 +87,9 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     The last chunk overlaps its neighbour. Padding would copy the batch, and a shorter chunk, as
     in `lax.map`, would compile the function twice.
     """
-    count = len(jax.tree.leaves(batch)[0])
+    count = jax.tree.leaves(batch)[0].shape[0]
+    if is_symbolic(count):
+        return lax.map(function, batch)
     if count <= chunk:
         return jax.vmap(function)(batch)
 
@@ -100,7 +103,9 @@ def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
 
 def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
     """`map_in_chunks` for reverse mode, where each of its slices would cost a whole batch."""
-    count = len(jax.tree.leaves(batch)[0])
+    count = jax.tree.leaves(batch)[0].shape[0]
+    if is_symbolic(count):
+        return lax.map(function, batch)
     if count <= chunk:
         return jax.vmap(function)(batch)
 
@@ -111,23 +116,6 @@ def map_in_stacked_chunks(function: Callable[[Any], T], batch: Any, chunk: int) 
 
     out = lax.map(jax.vmap(function), jax.tree.map(stack, batch))
     return jax.tree.map(partial(join_chunks, count), out)
-
-
-def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -> T:
-    """`function(shared, batch)`. If the batch lies on several devices, each takes its own share.
-
-    Left to itself, XLA would send a loop's every slice of the batch from device to device.
-    """
-    leaves = jax.tree.leaves(batch)
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
-    mesh = next((m for m in meshes if m.size > 1 and m.are_all_axes_auto), None)
-    if mesh is None:
-        return function(shared, batch)
-    whole = PartitionSpec()
-    split = whole if len(leaves[0]) % mesh.size else PartitionSpec(mesh.axis_names)
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-    )(shared, batch)
 
 
 def join_chunks(count: int, parts: Array) -> Array:

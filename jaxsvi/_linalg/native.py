@@ -71,7 +71,7 @@ def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
         return function(*jax.tree.unflatten(structure, given))
 
     def in_turn(batches: list[Array], indices: list[Array]) -> T:
-        if len(indices[0]) > 1:
+        if indices[0].shape[0] != 1:
             return lax.map(partial(one, batches), indices)
         return jax.tree.map(lambda a: a[None], one(batches, [index[0] for index in indices]))
 
@@ -86,7 +86,7 @@ def lane_by_lane(function: Callable[..., T], *args: Any) -> T:
             indices[k] = merge_lanes(size, indices[k], index_is_own)
             if is_own:
                 firsts = batches[k].shape[1] * jnp.arange(size, dtype=jnp.int32)
-                indices[k] += firsts.repeat(len(indices[k]) // size)
+                indices[k] += firsts.repeat(indices[k].shape[0] // size)
                 batches[k] = merge_lanes(size, batches[k], True)
         return split_lanes(size, many(batches, indices))
 

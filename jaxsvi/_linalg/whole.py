@@ -42,7 +42,7 @@ def _marked(traced: Any, *args: Array) -> list[Array]:
     # XLA aborts on an unused argument. So a witness reads them all, and a barrier keeps constant
     # ones from being folded in.
     def with_witness(*args: Array) -> tuple[Array, list[Array]]:
-        firsts = [a[(0,) * a.ndim].astype(bool) for a in args if a.size]
+        firsts = [a[(0,) * a.ndim].astype(bool) for a in args if a.size != 0]
         return reduce(operator.xor, firsts), jaxpr_as_fun(traced)(*args)
 
     witness, out = jax.jit(with_witness)(*lax.optimization_barrier(args))

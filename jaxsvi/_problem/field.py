@@ -1,6 +1,7 @@
 """The sample-average map f_n, evaluated in blocks of scenarios so that memory stays bounded."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from jaxsvi._linalg.lanes import join_chunks
 from jaxsvi._linalg.native import Member
 from jaxsvi._problem.passes import affine_changes, affine_traces, affine_values, sum_of_scenarios
 from jaxsvi._problem.program import Program
-from jaxsvi._trees import all_finite, is_float, record, static
+from jaxsvi._trees import all_finite, is_float, is_symbolic, record, static
 
 T = TypeVar("T")
 
@@ -163,7 +164,7 @@ class Field:
         It is given a block, and that block's part of each of `columns`.
         """
         rows = rows_in_a_block(entries)
-        if self.n <= 2 * rows:
+        if is_symbolic(self.n) or self.n <= 2 * rows:
             return term(self, *columns)
         blocks, first = divmod(self.n, rows)
         blocks, first = (blocks, first) if first else (blocks - 1, rows)
@@ -187,7 +188,7 @@ class Field:
     def each(self, function: Callable[["Field"], T], entries: int) -> T:
         """`function(self)`, whose arrays have a row for each scenario, computed in blocks."""
         rows = rows_in_a_block(entries)
-        if self.n <= 2 * rows:
+        if is_symbolic(self.n) or self.n <= 2 * rows:
             return function(self)
         starts = jnp.minimum(rows * jnp.arange(-(-self.n // rows)), self.n - rows)
         parts = lax.map(lambda start: function(self._block(start, rows)), starts)
@@ -204,7 +205,7 @@ class Field:
                 return [block.weighted(leaf).sum(axis=0) for leaf in leaves]
             return list(map(sum_of_scenarios, leaves, places))
 
-        totals = self.total(sums, sum(leaf.size for leaf in self.scenarios) // self.n)
+        totals = self.total(sums, sum(math.prod(leaf.shape[1:]) for leaf in self.scenarios))
         return self.with_weights(None).with_scenarios([total[None] / self.n for total in totals])
 
     def is_finite(self) -> Array:

@@ -14,16 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxsvi._problem.linearity import as_function_of
-from jaxsvi._trees import is_float, is_traced
-
-_WITH_RULE = ("custom_jvp_call", "custom_vjp_call")
-_MOST_NESTED_RULES = 4
+from jaxsvi._problem.jaxprs import MOST_NESTED_RULES, WITH_RULE, traced_rule
+from jaxsvi._trees import can_be_read
 
 
 class Fingerprint(NamedTuple):
     digest: str  # Of all that can be read. It is the same in every process.
     objects: tuple[Any, ...] = ()  # The rest, such as callbacks, to be compared as JAX does.
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the digest leaves out no array, rule or callback."""
+        return not any(type(one) is object or _is_code(one) for one in self.objects)
 
 
 # The digests of the rules that led to a jaxpr; or None, to leave its own rules unread.
@@ -48,11 +50,7 @@ def _joined(parts: list[Fingerprint]) -> Fingerprint:
 
 def _of_array(array: Any) -> Fingerprint:
     is_array = isinstance(array, jax.Array)
-    if (
-        is_traced(array)
-        or isinstance(array, jax.Ref)
-        or (is_array and not array.is_fully_addressable)
-    ):
+    if isinstance(array, jax.Ref) or (is_array and not can_be_read(array)):
         return _unique()
     if is_array and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
@@ -96,7 +94,7 @@ def _of_jaxpr(jaxpr: Any, rules: Rules) -> Fingerprint:
     for equation in jaxpr.eqns:
         parts.append(Fingerprint(f"{equation.primitive.name} {equation.ctx!r}"))
         parts += map(of_atom, equation.invars)
-        if equation.primitive.name in _WITH_RULE:
+        if equation.primitive.name in WITH_RULE:
             parts.append(_with_rule(jaxpr, equation, rules))
         else:
             parts.append(fingerprint(sorted(equation.params.items()), rules))
@@ -113,29 +111,13 @@ def _with_rule(jaxpr: Any, equation: JaxprEqn, rules: Rules) -> Fingerprint:
         # Tracing would make that code anew, and so could match nothing.
         return Fingerprint(primal.digest, tuple(equation.params.values()))
     try:
-        derivative = _derivative(jaxpr, equation)
+        derivative = traced_rule(jaxpr, equation)
     except Exception:  # A rule that is never used may raise anything.
         return _joined([primal, _unique()])
     # A rule usually calls its own function, so this is repeated until nothing new appears.
     shallow = fingerprint(derivative, None)
     if shallow.digest in rules:
         return _joined([primal, shallow])
-    if len(rules) == _MOST_NESTED_RULES:
+    if len(rules) == MOST_NESTED_RULES:
         return _joined([primal, _unique()])
     return _joined([primal, fingerprint(derivative, (*rules, shallow.digest))])
-
-
-def _derivative(jaxpr: Any, equation: JaxprEqn) -> ClosedJaxpr:
-    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-    names = jaxpr.debug_info.with_unknown_names()
-    alone = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, names)
-    moving = [k for k, var in enumerate(inputs) if is_float(var.aval)]
-
-    def differentiated(*args: Any) -> Any:
-        call, values = as_function_of(moving, alone, args)
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, values, values)
-        outputs, pull_back = jax.vjp(call, *values)
-        return outputs, pull_back(outputs)
-
-    return jax.make_jaxpr(differentiated)(*alone.in_avals)

@@ -1,12 +1,12 @@
 """Whether a traced function is affine in some of its inputs, and whether it may jump."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
+from jaxsvi._problem.jaxprs import as_function_of
 from jaxsvi._trees import is_float
 
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
@@ -49,19 +49,6 @@ def is_affine(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
     if jaxpr.effects or _degrees(jaxpr, inputs)[0] > AFFINE:
         return False
     return _has_constant_slope(jaxpr, [k for k, degree in enumerate(inputs) if degree == AFFINE])
-
-
-def as_function_of(
-    moving: list[int], jaxpr: Jaxpr, args: Sequence[Any]
-) -> tuple[Callable[..., list[Any]], list[Any]]:
-    """The jaxpr's float outputs as a function of these of its `args`; and their values."""
-
-    def call(*values: Any) -> list[Any]:
-        given = dict(enumerate(args)) | dict(zip(moving, values, strict=True))
-        outputs = map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *given.values()))
-        return list(filter(is_float, outputs))
-
-    return call, [args[k] for k in moving]
 
 
 def _has_constant_slope(jaxpr: Jaxpr, moving: list[int]) -> bool:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsvi._linalg import native
 from jaxsvi._linalg.dense import dot
 from jaxsvi._linalg.native import Member
+from jaxsvi._trees import is_symbolic
 
 # Adding in runs of this length rounds as little as XLA's own sum, for up to _RUN² scenarios.
 _RUN = 32
@@ -21,9 +22,13 @@ _ABREAST_ENTRIES = 24
 _UNROLLED_UP_TO = 16
 
 
+def _has_kernel(scenarios: Array) -> bool:
+    return native.is_available() and not is_symbolic(scenarios.shape[0])
+
+
 def sum_of_scenarios(scenarios: Array, place: Member) -> Array:
     plain = scenarios.sum(axis=0)
-    if not (native.is_available() and scenarios.size and len(scenarios) <= _RUN**2):
+    if not (_has_kernel(scenarios) and scenarios.size and len(scenarios) <= _RUN**2):
         return plain
     return _replace_value(plain, native.lane_by_lane(_sum_in_memory_order, place))
 
@@ -31,7 +36,7 @@ def sum_of_scenarios(scenarios: Array, place: Member) -> Array:
 def affine_values(A: Array, b: Array, x: Array, places: list[Member]) -> Array:
     """A x + b for each scenario."""
     plain = _affine(A, b, x)
-    if not native.is_available():
+    if not _has_kernel(A):
         return plain
     return _replace_value(plain, native.lane_by_lane(_affine_in_place, *places, x))
 
@@ -39,15 +44,15 @@ def affine_values(A: Array, b: Array, x: Array, places: list[Member]) -> Array:
 def affine_changes(A: Array, steps: Array, place: Member) -> Array:
     """A_i @ steps[i] for each scenario."""
     plain = _changes(A, steps)
-    if not native.is_available():
+    if not _has_kernel(A):
         return plain
     return _replace_value(plain, native.lane_by_lane(_changes_in_place, place, steps))
 
 
 def affine_traces(A: Array, matrix: Array, place: Member) -> Array:
     """trace(A_i @ matrix) for each scenario. It has no derivative."""
-    if not native.is_available():
-        return dot(A.reshape(len(A), -1), matrix.T.ravel())
+    if not _has_kernel(A):
+        return dot(A.reshape(-1, matrix.size), matrix.T.ravel())
     return native.lane_by_lane(_products_in_place, place, matrix.T.ravel())
 
 

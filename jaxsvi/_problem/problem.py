@@ -1,5 +1,6 @@
 """Problems: a map F(x, scenario) and a set."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
@@ -7,14 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxsvi._data.scenarios import working_dtype
+from jaxsvi._labels import Namings
+from jaxsvi._problem.binding import Gradient, bind
 from jaxsvi._problem.field import Field
-from jaxsvi._problem.program import as_pytree, trace
-from jaxsvi._problem.scenarios import working_dtype
+from jaxsvi._problem.program import as_pytree
 from jaxsvi._sets.base import Set, require_count, require_set
-from jaxsvi._trees import is_float, record
 
 
 class Problem:
@@ -61,9 +62,15 @@ class Problem:
         players = [as_pytree("costs", cost) for cost in costs]
         return Problem(_Game(players, tuple(accumulate(lengths, initial=0))), S)
 
-    def _field(self, scenarios: Any, axes: int = 1) -> Field:
+    def _field(self, scenarios: Any, axes: int = 1, columns: Sequence[Any] = ()) -> Field:
         """Bind scenarios, whose leaves have `axes` leading axes."""
-        return bind("F", self.F, self.S.dim, scenarios, axes, working_dtype(scenarios))
+        return bind("F", self.F, self.S.dim, scenarios, axes, working_dtype(scenarios), columns)
+
+    def _matched(self, namings: Namings) -> "Problem":
+        """With a set that is keyed by name put in the order of the variables."""
+        problem = copy.copy(self)
+        problem.S = self.S._matched(namings)
+        return problem
 
 
 def _register(cls: type[Problem]) -> None:
@@ -84,7 +91,7 @@ class AffineProblem(Problem):
     def __init__(self, S: Set) -> None:
         super().__init__(_affine_map, S)
 
-    def _field(self, scenarios: Any, axes: int = 1) -> Field:
+    def _field(self, scenarios: Any, axes: int = 1, columns: Sequence[Any] = ()) -> Field:
         q, leaves = self.S.dim, jax.tree.leaves(scenarios)
         if [leaf.shape[axes:] for leaf in leaves] != [(q, q), (q,)]:
             raise ValueError(
@@ -103,17 +110,6 @@ def _gradient(loss: Callable[[Array, Any], Any], x: Array, scenario: Any) -> Arr
     return jax.grad(loss)(x, scenario)
 
 
-@record
-class Gradient:
-    """An F that knows its loss, so that solvers can go downhill."""
-
-    loss: Callable[[Array, Any], Any]
-    formula: Callable[[Array, Any], Any] | None = None  # If it rounds less than autodiff does.
-
-    def __call__(self, x: Array, scenario: Any) -> Array:
-        return (self.formula or jax.grad(self.loss))(x, scenario)
-
-
 @partial(jax.tree_util.register_dataclass, data_fields=["costs"], meta_fields=["cuts"])
 class _Game:
     def __init__(self, costs: list[Any], cuts: tuple[int, ...]) -> None:
@@ -122,41 +118,3 @@ class _Game:
     def __call__(self, x: Array, scenario: Any) -> Array:
         blocks = zip(self.costs, self.cuts, self.cuts[1:], strict=False)
         return jnp.concatenate([_gradient(cost, x, scenario)[a:b] for cost, a, b in blocks])
-
-
-def bind(name: str, F: Any, q: int, scenarios: Any, axes: int, dtype: Any) -> Field:
-    """Trace F on one scenario. If it returns a wider type than `dtype`, that one is used."""
-
-    def attempt(numbers_as_floats: bool) -> Any:
-        def one(leaf: Any) -> jax.ShapeDtypeStruct:
-            is_number = jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
-            own = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
-            cast = is_float(leaf) or (is_number and numbers_as_floats)
-            return jax.ShapeDtypeStruct(leaf.shape[axes:], dtype if cast else own)
-
-        return trace(name, F, jax.ShapeDtypeStruct((q,), dtype), jax.tree.map(one, scenarios))
-
-    leaves = jax.tree.leaves(scenarios)
-    try:
-        program = attempt(numbers_as_floats=True)
-    except (TypeError, IndexError, ValueError):
-        # F may use its integers as indices or keys, or its booleans in logic.
-        if all(map(is_float, leaves)):
-            raise
-        program = attempt(numbers_as_floats=False)
-    if program.output.shape != (q,):
-        raise ValueError(
-            f"`{name}` must return shape ({q},), the dimension of the set, "
-            f"but returned shape {program.output.shape}."
-        )
-    if jnp.issubdtype(program.output.dtype, jnp.complexfloating):
-        raise ValueError(f"`{name}` must return real numbers, not {program.output.dtype}.")
-    if program.output.dtype == np.float64 and dtype != np.float64:
-        return bind(name, F, q, scenarios, axes, np.dtype(np.float64))
-    in_x = program.is_affine_in([True] + [False] * len(leaves))
-    in_scenario = program.is_affine_in([False] + [True] * len(leaves))
-    loss = None
-    if isinstance(F, Gradient):
-        x, *row = program.inputs
-        loss = trace("loss", F.loss, x, jax.tree.unflatten(jax.tree.structure(scenarios), row))
-    return Field(program, leaves, dtype, in_x, in_scenario, loss=loss)

@@ -12,8 +12,11 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from jaxsvi._meshes import mesh_of
 from jaxsvi._problem.fingerprint import fingerprint
+from jaxsvi._problem.jaxprs import opened
 from jaxsvi._problem.linearity import is_affine, may_jump
+from jaxsvi._problem.recipe import Recipe, recipe_of
 from jaxsvi._trees import record, static
 
 
@@ -28,6 +31,12 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.fingerprint == other.fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_recipe, (recipe_of(self.jaxpr),)
+
+    def __deepcopy__(self, _: Any) -> "Code":
+        return self
 
     def __repr__(self) -> str:
         return f"Code({self.fingerprint.digest})"
@@ -91,7 +100,8 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Program:
             raise ValueError(f"`{name}` must return one array, not {shapes}.") from None
 
     require_function(name, function)
-    return trace_tree(one_array, *examples)[0]
+    with jax.default_matmul_precision("highest"):  # GPUs would round the products to TF32.
+        return trace_tree(one_array, *examples)[0]
 
 
 def trace_tree(wrapper: Callable[..., Any], *examples: Any) -> tuple[Program, Any]:
@@ -99,6 +109,17 @@ def trace_tree(wrapper: Callable[..., Any], *examples: Any) -> tuple[Program, An
     closed, shapes = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
     # Some constants come wrapped in types that only JAX's internals accept.
     constants = [c if isinstance(c, Array) else jax.numpy.asarray(c) for c in closed.consts]
-    inputs, names = [*closed.constvars, *closed.invars], closed.debug_info.with_unknown_names()
-    jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, names)
-    return Program(constants, Code(jaxpr)), shapes
+    code = Code(opened(closed))
+    if not mesh_of(constants).empty:
+        code = _without_mesh(code)
+    return Program(constants, code), shapes
+
+
+@functools.lru_cache(maxsize=256)
+def _without_mesh(code: Code) -> Code:
+    """The same code, which can then be run on each device of any mesh."""
+    return _from_recipe(recipe_of(code.jaxpr))
+
+
+def _from_recipe(recipe: Recipe) -> Code:
+    return Code(opened(recipe.traced()))

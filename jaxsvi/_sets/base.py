@@ -4,7 +4,6 @@ import abc
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -14,9 +13,12 @@ from jax import Array
 
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import differentiable_solution, solve_affine
+from jaxsvi._labels import Names, Namings, are_numbers, as_point
 from jaxsvi._linalg.dense import epsilon, identity
+from jaxsvi._meshes import entry_point
+from jaxsvi._sets.keys import Keys
 from jaxsvi._status import Status
-from jaxsvi._trees import as_point, is_traced, over_points
+from jaxsvi._trees import is_traced, over_points
 
 
 class Description(NamedTuple):
@@ -39,6 +41,7 @@ class Set(abc.ABC):
 
     _leaves: ClassVar[tuple[str, ...]]
     _structure: ClassVar[tuple[str, ...]] = ()
+    _keys: Keys | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -63,22 +66,37 @@ class Set(abc.ABC):
 
     def project(self, z: Any) -> Array:
         """Π z, the nearest point of the set. It is NaN if the set is empty."""
-        return _pointwise(type(self)._project, self, as_point("z", z, self.dim))
+        return _pointwise(type(self)._project, self, self._point("z", z))
 
     def cell_matrix(self, z: Any) -> Array:
         """The matrix of Π in a cell that holds z."""
-        return _pointwise(Set._cell_matrix, self, as_point("z", z, self.dim))
+        return _pointwise(Set._cell_matrix, self, self._point("z", z))
 
     def project_derivative(self, z: Any, h: Any) -> Array:
         """dΠ(z)(h), exact at kinks too: the projection of h onto the critical cone at z."""
-        z = as_point("z", z, self.dim)
-        return _pointwise(type(self)._derivative, self, z, as_point("h", h, self.dim, z.dtype))
+        z = self._point("z", z)
+        return _pointwise(type(self)._derivative, self, z, self._point("h", h, z.dtype))
 
     def is_empty(self) -> Array:
         """Whether no point meets all the constraints."""
-        zero = jnp.zeros(self.dim)
-        status = solve_affine(identity(zero), zero, self._constraints(zero.dtype)).status
+        return _pointwise(Set._has_no_projection, self, jnp.zeros(self.dim))
+
+    def _has_no_projection(self, z: Array) -> Array:
+        status = solve_affine(identity(z), -z, self._constraints(z.dtype)).status
         return (status == int(Status.EMPTY_SET)) | (status == int(Status.NO_SOLUTION))
+
+    @property
+    def _names(self) -> Names | None:
+        """The variables' names, if the set was given them all."""
+        names = self._keys.names if self._keys else ()
+        return names if len(names) == self.dim and not are_numbers(names) else None
+
+    def _matched(self, namings: Namings) -> "Set":
+        """The set with what was keyed by name in the order of the variables."""
+        return self
+
+    def _point(self, name: str, value: Any, dtype: Any = None) -> Array:
+        return as_point(name, value, self.dim, dtype, [self._names])
 
     @abc.abstractmethod
     def _describe(self) -> Description: ...
@@ -137,7 +155,7 @@ class Set(abc.ABC):
         return differentiable_solution(identity(z), -h, self._critical_cone(z))[0].x
 
 
-@partial(jax.jit, static_argnums=0)
+@entry_point(0)
 def _pointwise(method: Callable[..., Array], S: Set, *points: Array) -> Array:
     return over_points(method, S, (), *points)
 
@@ -166,7 +184,7 @@ def as_numbers(name: str, value: Any, missing: float = np.nan) -> Any:
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
-        array = np.asarray(value)
+        array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
         if array.dtype == object:
             array = np.where(array == None, missing, array)  # noqa: E711
         array = array.astype(np.float64)

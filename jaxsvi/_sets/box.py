@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
+from jaxsvi._labels import Namings
 from jaxsvi._sets.base import Description, Set, as_numbers, require_count
+from jaxsvi._sets.keys import read_keys
 from jaxsvi._trees import is_traced
 
 
@@ -43,17 +45,28 @@ def bounds_only(lower: Any, upper: Any) -> Description:
 class Box(Set):
     """{x : lower <= x <= upper}. Bounds may be infinite, equal, or scalars.
 
-    Give `dim` if both are scalars and there is more than one variable.
+    Give `dim` if both are scalars and there is more than one variable. A dict or Series is matched
+    to a fit's variables by name, and those that it leaves out have no bound.
 
     >>> Box(0, [1, 2]).project([3.0, -1.0]).tolist()
     [1.0, 0.0]
     """
 
     _leaves = ("lower", "upper")
+    _structure = ("_keys",)
 
     def __init__(self, lower: Any, upper: Any, *, dim: int | None = None) -> None:
         dim = None if dim is None else require_count("dim", dim)
-        self.lower, self.upper = read_bounds(lower, upper, dim)
+        bounds, self._keys = read_keys({"lower": lower, "upper": upper}, dim)
+        self.lower, self.upper = read_bounds(**bounds, dim=dim)
+
+    def _matched(self, namings: Namings) -> Set:
+        if self._keys is None:
+            return self
+        bounds, dim = self._keys.matched(
+            {"lower": self.lower, "upper": self.upper}, namings, self.dim
+        )
+        return Box(**bounds, dim=dim)
 
     @property
     def dim(self) -> int:
@@ -63,6 +76,8 @@ class Box(Set):
         return 0, 0
 
     def _describe(self) -> Description:
+        if self._keys:
+            self._keys.require_all(self.dim)
         return bounds_only(self.lower, self.upper)
 
     def _project(self, z: Array) -> Array:

@@ -8,9 +8,12 @@ from jax import Array
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import solve_affine
+from jaxsvi._data.frames import row_labels
+from jaxsvi._labels import Namings, by_name
 from jaxsvi._linalg.dense import identity
 from jaxsvi._sets.base import Description, Set, as_numbers
 from jaxsvi._sets.box import read_bounds
+from jaxsvi._sets.keys import read_keys
 from jaxsvi._sets.presolve import simplify
 from jaxsvi._trees import is_traced
 
@@ -19,13 +22,16 @@ class Polyhedron(Set):
     """{x : A x <= b, A_eq x = b_eq, lower <= x <= upper}. Bounds default to infinite.
 
     Rows may repeat, depend on each other or have an infinite limit. A row that the others imply
-    is ignored: it is never reported active, and its multiplier is zero.
+    is ignored: it is never reported active, and its multiplier is zero. Bounds may be keyed by
+    name as in `Box`, and so may the columns of a table for `A` or `A_eq`.
 
     >>> Polyhedron([[1, 1]], [1], lower=0).project([1.0, 1.0]).round(6).tolist()
     [0.5, 0.5]
     """
 
-    _leaves = ("_description",)
+    _leaves = ("_description", "_b_as_given")
+    _structure = ("_keys",)
+    _b_as_given: Any = None  # Only with keys, since their order decides which rows are redundant.
 
     def __init__(
         self,
@@ -37,6 +43,9 @@ class Polyhedron(Set):
         lower: Any = None,
         upper: Any = None,
     ) -> None:
+        b, b_eq = _by_row("b", b, A), _by_row("b_eq", b_eq, A_eq)
+        parts, self._keys = read_keys({"A": A, "A_eq": A_eq, "lower": lower, "upper": upper}, None)
+        A, A_eq, lower, upper = parts.values()
         pairs = [_read_rows("A", A, "b", b), _read_rows("A_eq", A_eq, "b_eq", b_eq)]
         widths = [pair[0].shape[1] for pair in pairs if pair]
         if len(set(widths)) > 1:
@@ -49,6 +58,17 @@ class Polyhedron(Set):
         (A, b), (A_eq, b_eq) = (pair or (np.zeros((0, len(lower))), np.zeros(0)) for pair in pairs)
         description = Description(lower, upper, A, b, A_eq, b_eq, np.zeros(len(b)))
         self._description = description if is_traced(description) else simplify(description)
+        self._b_as_given = b if self._keys else None
+
+    def _matched(self, namings: Namings) -> Set:
+        if self._keys is None:
+            return self
+        given = self._description._replace(b=self._b_as_given)._asdict()
+        del given["always_tight"]
+        parts, dim = self._keys.matched(given, namings, self.dim)
+        # An absent matrix has no rows, and the former number of columns.
+        absent = [name for name in ("A", "A_eq") if not len(parts[name])]
+        return Polyhedron(**parts | {name: np.zeros((0, dim)) for name in absent})
 
     @property
     def dim(self) -> int:
@@ -58,11 +78,18 @@ class Polyhedron(Set):
         return self._description.b.shape[-1], self._description.b_eq.shape[-1]
 
     def _describe(self) -> Description:
+        if self._keys:
+            self._keys.require_all(self.dim)
         return self._description
 
     def _cell(self, z: Array) -> Face:
         found = solve_affine(identity(z), -z, self._constraints(z.dtype, merged=True), rounds=6)
         return found.face._replace(x=jnp.where(found.status == 0, found.face.x, jnp.nan))
+
+
+def _by_row(name: str, limits: Any, rows: Any) -> Any:
+    index = row_labels(rows)
+    return limits if index is None else by_name(name, limits, [tuple(map(str, index))])
 
 
 def _read_rows(name: str, rows: Any, limit_name: str, limits: Any) -> tuple[Any, Any] | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvi._affine.constraints import Face
+from jaxsvi._labels import Names, Namings
 from jaxsvi._sets.base import Description, Set
 
 
@@ -32,6 +33,21 @@ class Product(Set):
     @property
     def dim(self) -> int:
         return sum(S.dim for S in self.sets)
+
+    @property
+    def _names(self) -> Names | None:
+        names = tuple(name for S in self.sets for name in S._names or ())
+        return names if len(names) == self.dim else None
+
+    def _matched(self, namings: Namings) -> Set:
+        """Each block stays where it is."""
+        ends = accumulate(S.dim for S in self.sets)
+        return Product(
+            *(
+                S._matched([names and names[end - S.dim : end] for names in namings])
+                for S, end in zip(self.sets, ends, strict=True)
+            )
+        )
 
     def _row_counts(self) -> tuple[int, int]:
         inequalities, equalities = zip(*(S._row_counts() for S in self.sets), strict=True)

@@ -7,29 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
+from jaxsvi._data.scenarios import read_scenarios
 from jaxsvi._linalg.dense import dot, tolerance
+from jaxsvi._meshes import entry_point
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import Set, require_set
 from jaxsvi._solvers.local_model import finite_slope
-from jaxsvi._solvers.solution import deterministic_field, solve_field
+from jaxsvi._solvers.solution import Solution, deterministic_field, solve_field
 from jaxsvi._status import first_status, warn_of_failures
-from jaxsvi._trees import as_point, is_float
+from jaxsvi._trees import is_float
 
 
 def normal_map(f: Callable[[Array], Array], S: Set, z: Any) -> Array:
     """f(Π z) + z - Π z, whose zeros z give the solutions Π z."""
-    z = as_point("z", z, require_set(S).dim)
+    z = require_set(S)._point("z", z)
     x = S.project(z)
     return f(x) + (z - x)
 
 
 def normal_map_derivative(f: Callable[[Array], Array], S: Set, z: Any, h: Any) -> Array:
     """The B-derivative of the normal map at z, applied to h. It is piecewise linear in h."""
-    z = as_point("z", z, require_set(S).dim)
-    h = as_point("h", h, S.dim, z.dtype)
+    z = require_set(S)._point("z", z)
+    h = S._point("h", h, z.dtype)
     along = S.project_derivative(z, h)
     return jax.jvp(f, (S.project(z),), (along,))[1] + (h - along)
 
@@ -64,7 +66,9 @@ def directional_derivative(
     def bound(parameters: Any) -> tuple[Field, Set]:
         first, second = build(parameters)
         if isinstance(first, Problem):
-            return first._field(read_scenarios(second, 1, first.S.dim)[0]), first.S
+            scenarios, columns = read_scenarios(second, 1)
+            problem = first._matched([c for c in columns if c and len(c) == first.S.dim][:1])
+            return problem._field(scenarios, 1, columns), problem.S
         return deterministic_field(first, second), second
 
     parameters = jax.tree.map(
@@ -73,16 +77,27 @@ def directional_derivative(
     direction = jax.tree.map(lambda p, d: jnp.asarray(d, p.dtype), parameters, direction)
     field, S = bound(parameters)
     solution = solve_field(field, S, start, solver)
+    changes = jax.jvp(lambda p: _equations(*bound(p), solution._face), (parameters,), (direction,))[
+        1
+    ]
+    rates = _rates(field, solution, changes)
+    warn_of_failures(rates.status)
+    return rates
+
+
+@entry_point()
+def _equations(field: Field, S: Set, face: Face) -> tuple[Array, ...]:
+    constraints = S._constraints(face.x.dtype)
+    slack = constraints.limits - dot(constraints.rows, face.x)
+    return field.mean(face.x), constraints.normal(face.multipliers), slack, *constraints[:2]
+
+
+@entry_point()
+def _rates(field: Field, solution: Solution, changes: tuple[Array, ...]) -> DirectionalDerivative:
+    """`changes` are the rates of `_equations` at the solution."""
+    force, turn, slack, lower, upper = changes
     x, multipliers, _ = face = solution._face
-
-    def equations(parameters: Any) -> tuple[Array, ...]:
-        field, S = bound(parameters)
-        moved = S._constraints(x.dtype)
-        slack = moved.limits - dot(moved.rows, x)
-        return field.mean(x), moved.normal(multipliers), slack, moved.lower, moved.upper
-
-    force, turn, slack, lower, upper = jax.jvp(equations, (parameters,), (direction,))[1]
-    constraints, value = S._constraints(x.dtype), solution._value
+    constraints, value = solution.S._constraints(x.dtype), solution._value
     centre = constraints.clip(x + jnp.where(x <= constraints.lower, 1, -jnp.ones_like(x)))
     jacobian = finite_slope(field, x, centre).jacobian
     error = 16 * tolerance(x) * (dot(jnp.abs(jacobian), jnp.abs(x)) + field.typical_size(x))
@@ -97,6 +112,5 @@ def directional_derivative(
     )
     change, status = differentiable_solution(jacobian, force + turn, cone)
     status = first_status((~solution.ok, solution.status), default=status)
-    warn_of_failures(status)
     rate = jnp.where(status == 0, change.x, jnp.nan)
     return DirectionalDerivative(rate, rate - dot(jacobian, rate) - force, status)

@@ -15,7 +15,7 @@ from jaxsvi._linalg.factor import solve
 from jaxsvi._problem.field import Field
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.search import Found
-from jaxsvi._trees import choose, is_float
+from jaxsvi._trees import choose, in_some_of, is_float
 
 T = TypeVar("T")
 
@@ -26,13 +26,9 @@ def _jvp_of_moving(function: Callable[[Any], T], primals: Any, tangents: Any) ->
     changes = jax.tree.leaves(tangents, is_leaf=lambda t: isinstance(t, SymbolicZero))
     moving = [i for i, t in enumerate(changes) if not isinstance(t, SymbolicZero) and is_float(t)]
 
-    def of_moving(*values: Array) -> T:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
-        )
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+    of_moving = in_some_of(lambda new: function(jax.tree.unflatten(structure, new)), leaves, moving)
+    with jax.default_matmul_precision("highest"):  # For the rules of custom derivatives in F.
+        return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
 
 
 def with_derivative_of(plain: Callable[[Any], T], fast: Callable[[Any], T], inputs: Any) -> T:
@@ -57,7 +53,8 @@ def differentiable(
         return choose(found.status == 0, *[report(inputs, found, extra)] * 2)
 
     def run_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        found, extra = search(lax.stop_gradient(primals[0]))
+        with jax.default_matmul_precision("highest"):
+            found, extra = search(lax.stop_gradient(primals[0]))
 
         def smooth(inputs: Any) -> T:
             result = report(inputs, _attach(inputs[0], inputs[1], found), extra)

@@ -9,6 +9,7 @@ from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, at_basis
+from jaxsvi._labels import Namings, as_point
 from jaxsvi._linalg.dense import dot
 from jaxsvi._linalg.lanes import if_any
 from jaxsvi._problem.field import Field
@@ -21,7 +22,7 @@ from jaxsvi._solvers.minimum import is_minimum
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._status import Status
-from jaxsvi._trees import as_point, choose, is_traced
+from jaxsvi._trees import choose, is_traced
 
 _BY_NAME = {
     "newton": SemismoothNewton,
@@ -62,10 +63,12 @@ def read_solver(solver: Any) -> Solver | None:
     )
 
 
-def read_start(start: Any, dim: int, dtype: Any, batch: tuple[int, ...] = ()) -> Array | None:
+def read_start(
+    start: Any, dim: int, dtype: Any, namings: Namings, batch: tuple[int, ...] = ()
+) -> Array | None:
     if start is None:
         return None
-    point = as_point("start", start, dim, dtype)
+    point = as_point("start", start, dim, dtype, namings)
     if point.shape[:-1] not in ((), batch):
         raise ValueError(f"`start` must have shape ({dim},), not {point.shape}.")
     if not is_traced(point) and not jnp.all(jnp.isfinite(point)):

@@ -1,7 +1,6 @@
 """Solve a deterministic problem, and report on its constraints."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -12,19 +11,20 @@ from jax.tree_util import Partial
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._compilation import call_quickly, hasty_first
+from jaxsvi._data.scenarios import working_dtype
 from jaxsvi._limits import require_room_for_solve
-from jaxsvi._linalg.lanes import map_in_chunks, on_own_devices
+from jaxsvi._linalg.lanes import map_in_chunks
+from jaxsvi._meshes import entry_point, on_own_devices, undivided
+from jaxsvi._problem.binding import bind
 from jaxsvi._problem.field import Field
-from jaxsvi._problem.problem import bind
 from jaxsvi._problem.program import as_pytree
-from jaxsvi._problem.scenarios import working_dtype
 from jaxsvi._sets.base import Set, require_set
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.implicit import differentiable
 from jaxsvi._solvers.search import Found, read_solver, read_start, search
 from jaxsvi._status import warn_of_failures
-from jaxsvi._trees import record
+from jaxsvi._trees import is_symbolic, record
 
 T = TypeVar("T")
 
@@ -76,8 +76,8 @@ class Solution:
     def __getitem__(self, index: Any) -> Self:
         """Some of a batch's replicates."""
         picked = np.arange(self.status.size).reshape(self.status.shape)[index]
-        axes = self.status.ndim
-        return jax.tree.map(lambda a: a.reshape(self.status.size, *a.shape[axes:])[picked], self)
+        count, axes = self.status.size, self.status.ndim
+        return jax.tree.map(lambda a: undivided(a).reshape(count, *a.shape[axes:])[picked], self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(x={self.x}, status={self.status})"
@@ -100,14 +100,15 @@ class Solution:
         return call_quickly(_for_each, (0, 1), *arguments, is_brief=not is_batch)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@entry_point(0, 1)
 def _for_each(function: Callable[..., T], options: Any, result: Solution, *shared: Any) -> T:
     batch, q = result.status.shape, result.x.shape[-1]
     if not batch:
         return function(result, *shared, **dict(options))
 
     def for_share(shared: Any, share: Solution) -> T:
-        chunk = 256 if share.status.size <= 256 else max(1, min(256, 2**11 // q**2 * 2))
+        count = share.status.size
+        chunk = 256 if is_symbolic(count) or count <= 256 else max(1, min(256, 2**11 // q**2 * 2))
         return map_in_chunks(lambda one: function(one, *shared, **dict(options)), share, chunk)
 
     flat = jax.tree.map(lambda a: a.reshape(result.status.size, *a.shape[len(batch) :]), result)
@@ -154,7 +155,7 @@ def solution_fields(S: Set, found: Found) -> dict[str, Any]:
     }
 
 
-@partial(jax.jit, static_argnames=("solver", "hasty"))
+@entry_point(3, 4)
 def _solve(
     field: Field, S: Set, start: Array | None, solver: Solver | None, hasty: bool
 ) -> Solution:
@@ -197,7 +198,7 @@ def solve_field(field: Field, S: Set, start: Any, solver: Any) -> Solution:
     solver = read_solver(solver)
     if not isinstance(solver, Extragradient):
         require_room_for_solve(S, field.dtype)
-    inputs = (field, S, read_start(start, S.dim, field.dtype), solver)
+    inputs = (field, S, read_start(start, S.dim, field.dtype, [S._names]), solver)
     return hasty_first(lambda hasty: call_quickly(_solve, (3, 4), *inputs, hasty), inputs, all_ok)
 
 

@@ -5,38 +5,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import PartitionSpec
 
-from jaxsvi._compilation import hasty_first
+from jaxsvi._compilation import hasty_first, in_a_trace
+from jaxsvi._data.rows import require_same_rows
 from jaxsvi._inference.covariance.jackknife import numbers_kept
 from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit, warn_about
 from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_request
-from jaxsvi._inference.request import Request, read_names, read_request, require_problem
+from jaxsvi._inference.request import Request, read_data, read_request
 from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._limits import chunk_for, require_room
+from jaxsvi._meshes import automatic_devices, entry_point, mesh_of, on_own_devices
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._solvers.solution import all_ok
-from jaxsvi._study.devices import AXIS, mesh, rows_of_shares, shareable, spread
-from jaxsvi._trees import is_traced
+from jaxsvi._study.devices import rows_of_shares, shareable, spread, untied
 
 
-@partial(jax.jit, static_argnames=("count", "chunk", "solver", "hasty"))
+@entry_point(2, 3, 4, 5)
 def _fit_all(
     shared: Request, members: Request, count: int, chunk: int, solver: Solver | None, hasty: bool
 ) -> Fit:
-    fit_one = partial(fit_request, solver=solver, hasty=hasty)
-    fit_share = partial(map_replicates, fit_one, chunk=chunk)
-    if jax.device_count() == 1:
-        return fit_share(shared, members)
-    split = PartitionSpec(AXIS)
-    fits = jax.shard_map(
-        fit_share, mesh=mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(shared, members)
+    fit_share = partial(map_replicates, lambda one: fit_request(one, solver, hasty), chunk=chunk)
+    fits = on_own_devices(fit_share, shared, members)
     if fits.status.shape[0] == count:
         return fits
     rows = rows_of_shares(count, fits.status.shape[0] // jax.device_count())
@@ -59,20 +52,25 @@ def fit_batch(
 
     `start` and `weights` are for all replicates, or for each. `chunk_size` is how many replicates
     a device takes at once; it does not change the results. On a CPU, call `use_all_cores` first.
+    Inside a trace or under `jax.set_mesh`, the devices are those of the mesh or of the samples.
     """
-    q = require_problem(problem).S.dim
-    scenarios, _ = read_scenarios(samples, 2, q)
-    request = read_request(problem, scenarios, start, covariance, weights, axes=2)
+    data = read_data(problem, samples, names, axes=2)
+    q, request = data.problem.S.dim, read_request(data, start, covariance, weights, axes=2)
+    require_same_rows({"weights": weights, "groups": getattr(covariance, "groups", None)})
     field, solver = request.field, read_solver(solver)
     count = field.scenarios[0].shape[0]
-    if not count:
+    if count == 0:
         raise ValueError("`samples` must hold at least one replicate.")
-    share = -(-count // jax.device_count())
+    # A trace may be tied to any devices, and a mesh is the caller's choice of them.
+    mesh = mesh_of(request)
+    has_mesh = mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty
+    is_ours_to_spread = jax.device_count() > 1 and not has_mesh and not in_a_trace(request)
+    share = -(-count // (jax.device_count() if is_ours_to_spread else automatic_devices(mesh)))
     held = count // jax.process_count() if jax.default_backend() == "cpu" else share
     numbers = (2 * q + 8 + sum(request.S._row_counts())) * q + numbers_kept(request.groups, q)
     require_room(
         held * numbers * np.dtype(field.dtype).itemsize,
-        f"The results of {count:,} replicates",
+        f"The results of {count} replicates",
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
     best = chunk_for(replicate_bytes(request, 2), share)
@@ -84,30 +82,13 @@ def fit_batch(
         start=None if request.start is None else request.start.ndim == 2,
     )
     shared, members = split_request(request, is_own)
-    if jax.device_count() > 1:
-        members = jax.tree.map(partial(_distribute, share=share), members)
-        # Arrays tied to one device cannot meet sharded ones.
-        shared = jax.tree.map(lambda a: a if is_traced(a) else _untied(a), shared)
+    if is_ours_to_spread:
+        shared, members = untied(shared), jax.tree.map(partial(spread, share=share), members)
     else:
         members = jax.tree.map(shareable, members)
     inputs = (shared, members, count, chunk, solver)
     fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
     labels = labels_of_essential(fits, {"groups": getattr(covariance, "groups", None)})
-    fits = fits._named(read_names(names, None, q), labels)
+    fits = fits._named(data.names, labels)
     warn_about(fits)
     return fits
-
-
-def _untied(array: Any) -> Any:
-    return (
-        np.asarray(array)
-        if getattr(array, "committed", False) and len(array.devices()) == 1
-        else array
-    )
-
-
-def _distribute(array: Any, share: int) -> Any:
-    if not is_traced(array):
-        return spread(array, share)
-    count = array.shape[0]
-    return array if count == share * jax.device_count() else array[rows_of_shares(count, share)]

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from jax.experimental import multihost_utils
 
 from jaxsvi._inference.quantiles import hotelling_by_rank
 from jaxsvi._problem.fingerprint import fingerprint
+from jaxsvi._status import warn
 from jaxsvi._study.study import ROBUST_VERSION, SCORE_VERSION, Study
 from jaxsvi._study.tally import BY_CELLS, KEPT_STATISTICS, Experiment, Plan
 
@@ -157,6 +157,6 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
             f"{', '.join(different)}. Use another path, or delete it to start again."
         )
     if outdated:
-        warnings.warn(f"{earlier}. Use another path to measure today's.", stacklevel=3)
+        warn(f"{earlier}. Use another path to measure today's.")
         return study
     return dataclasses.replace(study, _settings=fresh._settings)

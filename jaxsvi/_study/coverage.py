@@ -17,20 +17,21 @@ from jaxsvi._compilation import hasty_first, in_a_trace, with_wide_vectors
 from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._inference.replicates import replicate_bytes
-from jaxsvi._inference.request import read_request, require_problem
+from jaxsvi._inference.request import read_data, read_request, require_problem
 from jaxsvi._inference.score_region import critical_by_rank
+from jaxsvi._labels import as_point
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.program import Program, require_function, trace_tree
-from jaxsvi._problem.scenarios import read_scenarios
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
 from jaxsvi._study.checkpoint import Sums, probe_of, resume, settings_of
+from jaxsvi._study.devices import untied, without_a_set_mesh
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally
 from jaxsvi._study.threefry import vectorised
-from jaxsvi._trees import as_key, as_point
+from jaxsvi._trees import as_key
 
 # A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
 _ROUND_BYTES = 2**28
@@ -39,6 +40,7 @@ _PROBED_REPLICATES = 8
 _MOST_REPLICATES = 2**30
 
 
+@without_a_set_mesh
 def coverage_study(
     key: Array,
     problem: Problem,
@@ -53,6 +55,7 @@ def coverage_study(
     start: Any = None,
     solver: Any = None,
     covariance: Any = None,
+    names: Any = None,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 30.0,
@@ -74,7 +77,7 @@ def coverage_study(
         methods: Any of "ellipsoid", "score", and the intervals "wald", "robust" or "uniform"
             followed by "_z" or "_x", and then perhaps by "_simultaneous".
         robust: Whether to add the robust intervals, and Wald's for x to compare them with.
-        start, solver, covariance: As in `fit`.
+        start, solver, covariance, names: As in `fit`.
         chunk_size: How many replicates a device takes at once.
         checkpoint: A file to resume from if it exists, and to save to as the study runs.
         checkpoint_seconds: The least time between two saves.
@@ -83,7 +86,7 @@ def coverage_study(
     n, replicates = require_count("n", n, least=2), require_count("replicates", replicates)
     if replicates > _MOST_REPLICATES:
         raise ValueError(f"`replicates` is limited to {_MOST_REPLICATES:,}. Run several keys.")
-    experiment, size = _experiment(key, problem, sampler, n, truth, start, covariance)
+    experiment, size = _experiment(key, problem, sampler, n, truth, start, covariance, names)
     chunk = chunk_for(size) if chunk_size is None else require_count("chunk_size", chunk_size)
     chunk = min(chunk, 2 ** (replicates - 1).bit_length())
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
@@ -172,25 +175,33 @@ def _read_methods(methods: Sequence[str], robust: bool) -> tuple[str, ...]:
 
 
 def _experiment(
-    key: Any, problem: Problem, sampler: Any, n: int, truth: Any, start: Any, covariance: Any
+    key: Any,
+    problem: Problem,
+    sampler: Any,
+    n: int,
+    truth: Any,
+    start: Any,
+    covariance: Any,
+    names: Any = None,
 ) -> tuple[Experiment, int]:
     """The study's arrays, and the bytes that one replicate takes."""
     q = require_problem(problem).S.dim
     key = as_key(key)
     program, shapes = _trace_sampler(sampler, key, n)
-    request = read_request(problem, read_scenarios(shapes, 1, q)[0], start, covariance)
+    data = read_data(problem, shapes, names)
+    request = read_request(data, start, covariance)
     if request.field.n != n:
         raise ValueError(f"`sampler` was asked for {n} scenarios, and drew {request.field.n}.")
-    z0 = as_point("truth", truth, q, request.field.dtype)
+    z0 = as_point("truth", truth, q, request.field.dtype, data.namings)
     empty = request._replace(field=request.field.with_scenarios([]))
-    experiment = Experiment(key, program, empty, z0, problem.S.project(z0))
+    experiment = Experiment(key, program, empty, z0, request.S.project(z0))
     if in_a_trace(experiment):
         raise TypeError(
             "`coverage_study` drives the devices itself: call it outside `jit` and `vmap`."
         )
     if z0.ndim != 1 or not jnp.all(jnp.isfinite(z0)):
         raise ValueError(f"`truth` must be {q} finite numbers.")
-    return experiment, replicate_bytes(request, 1)
+    return untied(experiment), replicate_bytes(request, 1)
 
 
 def _trace_sampler(sampler: Any, key: Array, n: int) -> tuple[Program, Any]:

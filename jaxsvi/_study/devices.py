@@ -1,14 +1,21 @@
 """Which devices there are, and how data reaches them."""
 
+import functools
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsvi._compilation import in_a_trace
 from jaxsvi._sets.base import require_count
+from jaxsvi._trees import can_be_read
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 AXIS = "replicates"
 
@@ -39,6 +46,33 @@ def use_all_cores(count: int | None = None) -> int:
 def mesh() -> Mesh:
     """All the devices of all the processes, along one axis."""
     return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def without_a_set_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that uses `mesh()`, whatever its caller has set."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.sharding.get_abstract_mesh().empty or in_a_trace(()):
+            return function(*args, **kwargs)
+        with jax.set_mesh(None):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def untied(tree: T) -> T:
+    """With its arrays on every device, since those tied to others could not meet sharded ones."""
+    everywhere = NamedSharding(mesh(), PartitionSpec())
+
+    def free(array: Any) -> Any:
+        if not getattr(array, "committed", False):
+            return array
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) or not can_be_read(array):
+            return jax.device_put(array, everywhere)
+        return np.asarray(array)
+
+    return jax.tree.map(free, tree)
 
 
 def shareable(array: Any) -> Any:

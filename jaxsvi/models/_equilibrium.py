@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvi._data.frames import column_names, row_labels
+from jaxsvi._data.scenarios import read_array
+from jaxsvi._labels import Names, Namings, are_numbers, arranged, by_name, keys_of, naming_for
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import column_names, read_array
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._sets.box import Reals
 from jaxsvi._sets.polyhedron import Polyhedron
@@ -25,6 +27,31 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._result import Model, ModelFit
+
+
+def _own_names(value: Any) -> Names | None:
+    """The labels of a table, or of a constant for each firm or link unless they only count."""
+    keys = keys_of(value)
+    return column_names(value) or (None if not keys or are_numbers(keys) else keys)
+
+
+def _row_names(table: Any) -> Names | None:
+    index = row_labels(table)
+    return None if index is None else tuple(map(str, index))
+
+
+def _read_columns(namings: Namings, **named: Any) -> dict[str, Any]:
+    """Scenarios of each firm or link, or a constant for each, in the order of their names."""
+    arrays = {name: by_name(name, value, namings) for name, value in named.items()}
+    for name, value in named.items():
+        if column_names(value):
+            # Checked while it still has its labels.
+            numbers = read_array(name, value, is_data=True)
+            order = naming_for(name, keys_of(value) or (), namings)
+            arrays[name] = (
+                arranged(name, numbers, keys_of(value) or (), order) if order else numbers
+            )
+    return arrays
 
 
 def cournot(
@@ -57,14 +84,17 @@ def cournot(
     >>> cournot([9, 11], 1, [1, 1]).x.round(6).tolist()
     [3.0, 3.0, 4.0]
     """
-    level, tilt, unit_costs = read_data(intercept=intercept, slope=slope, costs=costs)
-    lengths = [len(a) for a, axes in ((level, 1), (tilt, 1), (unit_costs, 2)) if a.ndim == axes]
+    columns, tables = _own_names(costs), {"intercept": intercept, "slope": slope}
+    level, tilt, unit_costs = read_data(**tables, **_read_columns([columns], costs=costs))
+    tables |= {"costs": costs} if unit_costs.ndim == 2 else {}
+    lengths = [a.shape[0] for a, axes in ((level, 1), (tilt, 1), (unit_costs, 2)) if a.ndim == axes]
     if not lengths or not unit_costs.ndim:
         raise ValueError(
             "Give `costs` for each firm, and scenarios of `intercept`, `slope` or `costs`."
         )
     n, firms = lengths[0], unit_costs.shape[-1]
-    labels = names_for(names, costs, "firm", firms)
+    labels = names_for(columns if names is None else names, None, "firm", firms)
+    namings = [labels, columns]
     samples = (
         expand("intercept", level, (n,)),
         expand("slope", tilt, (n,)),
@@ -72,9 +102,11 @@ def cournot(
     )
     mean_slope = jnp.average(samples[1], weights=row_weights(weights, samples[1]))
     require_positive("slope", mean_slope)
-    bend = jnp.asarray(read_parameter("curvature", curvature, labels, firms), level.dtype)
+    bend = jnp.asarray(read_parameter("curvature", curvature, namings, firms, 0), level.dtype)
     require_positive("curvature", bend, or_zero=True)
-    upper = read_parameter("capacity", np.inf if capacity is None else capacity, labels, firms)
+    upper = read_parameter(
+        "capacity", np.inf if capacity is None else capacity, namings, firms, np.inf
+    )
     require_positive("capacity", upper, or_zero=True)
     # Any positive factor gives the same price. This one keeps F strongly monotone.
     factor = lax.stop_gradient(1 / mean_slope)
@@ -85,12 +117,12 @@ def cournot(
         marginal_loss = unit_costs + bend * output - price + tilt * output
         return jnp.append(marginal_loss, factor * (x[-1] - price))
 
+    b, A = by_name("b", b, [_row_names(A)]), by_name("A", A, namings, 0)
     if A is not None and np.shape(A)[1:] != (firms,):
         raise ValueError(
             f"`A` must have a column for each of the {firms} firms, not shape {np.shape(A)}."
         )
     S = Product(Polyhedron(A, b, lower=np.zeros(firms), upper=upper), Reals(1))
-    tables = {"intercept": intercept, "slope": slope, "costs": costs}
     return Model(Problem(F, S), samples, (*labels, "price"), tables).fit(
         covariance, solver, weights
     )
@@ -131,10 +163,18 @@ def traffic(
     >>> traffic([[1, 0], [0, 1]], [0, 0], [10], [[1, 2], [1, 4]], [1, 1]).x.round(6).tolist()
     [6.0, 4.0]
     """
-    base, growth = read_data(free_flow=free_flow, congestion=congestion)
+    tables = {"free_flow": free_flow, "congestion": congestion}
+    tables = {name: table for name, table in tables.items() if column_names(table)}
+    known = [*map(column_names, tables.values()), _own_names(free_flow), _own_names(congestion)]
+    columns = next(filter(None, known), None)
+    base, growth = read_data(**_read_columns([columns], free_flow=free_flow, congestion=congestion))
     n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
-    uses = jnp.asarray(read_array("incidence", incidence), base.dtype)
-    served, demand = np.asarray(pairs), as_numbers("demand", demand).reshape(-1)
+    uses = read_array("incidence", incidence)
+    if (rows := _row_names(incidence)) and (order := naming_for("incidence", rows, [columns])):
+        uses = arranged("incidence", uses.T, rows, order).T
+    uses = jnp.asarray(uses, base.dtype)
+    served = np.asarray(by_name("pairs", pairs, [column_names(incidence)]))
+    demand = as_numbers("demand", demand).reshape(-1)
     if served.ndim != 1 or uses.shape != (links, len(served)):
         raise ValueError(
             f"`incidence` must have a row for each of the {links} links and a column for each "
@@ -154,8 +194,8 @@ def traffic(
     return Model(
         Problem(partial(_path_costs, uses, int(power) if power == int(power) else power), S),
         samples,
-        names_for(names, free_flow if column_names(free_flow) else congestion, "link", links),
-        {"free_flow": free_flow, "congestion": congestion},
+        names_for(columns if names is None else names, None, "link", links),
+        tables,
         uses,
         inner_names=tuple(f"path[{j}]" for j in range(len(served))),
         only_report_is_unique=True,

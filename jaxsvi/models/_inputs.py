@@ -6,28 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvi._inference.request import read_names
-from jaxsvi._problem.scenarios import (
-    column_names,
+from jaxsvi._data.frames import column_names
+from jaxsvi._data.scenarios import (
     read_array,
     require_finite,
-    require_same_rows,
     warn_if_cut,
     working_dtype,
 )
-from jaxsvi._problem.weights import read_weights
+from jaxsvi._data.weights import read_weights
+from jaxsvi._inference.request import read_names
+from jaxsvi._labels import Namings, by_name
+from jaxsvi._meshes import undivided
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import is_traced
 
 
 def read_data(**named: Any) -> list[Array]:
     """Finite arrays of one float type."""
-    require_same_rows(named)
-    arrays = {name: read_array(name, value) for name, value in named.items()}
+    arrays = {name: read_array(name, value, is_data=True) for name, value in named.items()}
     require_finite({name: a.reshape(-1) if not a.ndim else a for name, a in arrays.items()})
     warn_if_cut(list(arrays.values()))
     dtype = working_dtype([a for a in arrays.values() if a.ndim])
-    return [jnp.asarray(array, dtype) for array in arrays.values()]
+    return [undivided(jnp.asarray(array, dtype)) for array in arrays.values()]
 
 
 def row_weights(weights: Any, data: Array) -> Array | None:
@@ -36,7 +36,7 @@ def row_weights(weights: Any, data: Array) -> Array | None:
 
 
 def require_matrix(name: str, array: Array, axes: str) -> tuple[int, int]:
-    if array.ndim != 2 or array.shape[0] < 2 or not array.shape[1]:
+    if array.ndim != 2 or array.shape[0] in (0, 1) or not array.shape[1]:
         raise ValueError(f"`{name}` must have shape {axes} with n >= 2, not {array.shape}.")
     return array.shape[0], array.shape[1]
 
@@ -48,15 +48,9 @@ def expand(name: str, array: Any, shape: tuple[int, ...]) -> Any:
     return (jnp if isinstance(array, Array) else np).broadcast_to(array, shape)
 
 
-def read_parameter(name: str, value: Any, labels: tuple[str, ...] | None, count: int) -> Any:
-    """One number for each of `count` columns. A pandas Series is matched to them by name."""
-    if labels and getattr(value, "ndim", 0) == 1 and hasattr(value, "reindex"):
-        keys = [str(key) for key in value.index]
-        if sorted(keys) == sorted(labels):
-            value = value.to_numpy()[[keys.index(label) for label in labels]]
-        elif value.index.dtype.kind not in "iu":
-            raise ValueError(f"`{name}` is labelled {keys}, but the columns are {list(labels)}.")
-    return expand(name, as_numbers(name, value, np.inf), (count,))
+def read_parameter(name: str, value: Any, namings: Namings, count: int, default: float) -> Any:
+    """One number for each of `count` columns. Those that a dict leaves out have the `default`."""
+    return expand(name, as_numbers(name, by_name(name, value, namings, default), np.inf), (count,))
 
 
 def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:

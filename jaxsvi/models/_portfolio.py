@@ -1,6 +1,6 @@
 """Long-only portfolios."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,12 +8,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsvi._data.frames import column_names
+from jaxsvi._data.leftovers import warn_of_prices
+from jaxsvi._labels import Names, are_numbers, require_distinct
 from jaxsvi._linalg.dense import dot
 from jaxsvi._problem.problem import Problem
-from jaxsvi._problem.scenarios import column_names
-from jaxsvi._sets.base import Set
+from jaxsvi._sets.base import Set, as_numbers
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._sets.simplex import Simplex
+from jaxsvi._status import DataWarning, warn
+from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi.models._inputs import (
     names_for,
     read_data,
@@ -34,20 +38,55 @@ def _gradient(mean: Array, risk: Array, reward: Array, x: Array, returns: Array)
     return risk * excess * dot(excess, x) - reward * returns
 
 
-def _allocations(names: tuple[str, ...], columns: Any, cap: Any, groups: Groups) -> Set:
-    q = len(names)
+def _members(members: Any, namings: list[Names]) -> np.ndarray:
+    """A group's row. A number is a position only if no column has a number for its label."""
+    row = np.zeros(len(namings[0]))
+    has_numbers = any(are_numbers([label]) for names in namings for label in names)
+    for member in members if np.iterable(members) and not isinstance(members, str) else [members]:
+        if names := next((names for names in namings if str(member) in names), None):
+            require_distinct("groups", names)
+            row[names.index(str(member))] = 1
+        elif member in range(len(row)) and not has_numbers:
+            row[int(member)] = 1
+        else:
+            raise ValueError(f"`groups` names {member!r}, which is not one of {list(namings[0])}.")
+    return row
+
+
+def _warn_of_percent(name: str, shares: Any) -> None:
+    if not is_traced(shares) and (large := [s for s in np.ravel(shares) if 1 < s < np.inf]):
+        warn(
+            f"`{name}` has a limit of {large[0]:g}, and the weights add up to 1. "
+            f"If {large[0]:g} percent is meant, pass {large[0] / 100:g}.",
+            DataWarning,
+        )
+
+
+def _allocations(namings: list[Names], cap: Any, groups: Groups) -> Set:
+    q = len(namings[0])
     if cap is None and not groups:
         return Simplex(q)
-    rows = np.zeros((len(groups), q))
-    for row, (members, _) in zip(rows, groups, strict=True):
-        for member in [members] if isinstance(members, str) else members:
-            if member not in names and member not in range(q):
-                raise ValueError(f"`groups` names {member!r}, which is not one of {list(names)}.")
-            row[names.index(member) if isinstance(member, str) else member] = 1
-    upper = None if cap is None else read_parameter("cap", cap, columns, q)
-    require_positive("cap", 1 if upper is None else upper, or_zero=True)
-    limits = [limit for _, limit in groups]
-    return Polyhedron(rows, limits, A_eq=np.ones((1, q)), b_eq=[1], lower=0, upper=upper)
+    caps, floors = [], []
+    for members, limit in groups.items() if isinstance(groups, Mapping) else groups:
+        row, limit = _members(members, namings), limit if np.ndim(limit) else (None, limit)
+        if len(limit) != 2:
+            raise ValueError(f"`groups` takes a cap or a pair (floor, cap), not {limit!r}.")
+        floor, most = (
+            as_numbers("groups", limit[0], -np.inf),
+            as_numbers("groups", limit[1], np.inf),
+        )
+        if not is_traced((floor, most)) and floor > most:
+            raise ValueError(f"`groups` has a floor of {floor} above its cap of {most}.")
+        _warn_of_percent("groups", [floor, most])
+        caps.append((row, most))
+        floors += [] if limit[0] is None else [(-row, -floor)]
+    upper = None if cap is None else read_parameter("cap", cap, namings, q, np.inf)
+    if upper is not None:
+        require_positive("cap", upper, or_zero=True)
+        _warn_of_percent("cap", upper)
+    rows, limits = ([pair[k] for pair in caps + floors] for k in range(2))
+    budget = {"A_eq": np.ones((1, q)), "b_eq": [1]}
+    return Polyhedron(np.reshape(rows, (-1, q)), limits, **budget, lower=0, upper=upper)
 
 
 def _portfolio(
@@ -57,7 +96,9 @@ def _portfolio(
     labels = names_for(names, returns, "asset", require_matrix("returns", data, "(n, assets)")[1])
     mean = jnp.average(data, axis=0, weights=row_weights(weights, data))
     F = Partial(_gradient, mean, *(jnp.asarray(a, data.dtype) for a in (risk, reward)))
-    S = _allocations(labels, column_names(returns) or labels, cap, groups)
+    if can_be_read(data):
+        warn_of_prices(np.asarray(data), labels)
+    S = _allocations([labels, column_names(returns) or labels], cap, groups)
     return Model(Problem(F, S), data, labels, {"returns": returns})
 
 
@@ -79,8 +120,9 @@ def mean_variance(
     Args:
         returns: One row a period, one column an asset.
         risk_aversion: A positive number. For returns in percent, divide it by 100.
-        cap: The largest weight, for all assets or for each.
-        groups: Pairs of (assets, the most that they may hold together). Give names or indices.
+        cap: The largest weight: for all assets, for each, or for some by name.
+        groups: Pairs of (assets, limit). The limit is the most that they may hold together, or a
+            pair (floor, cap). Give labels, or positions if no label is a number.
         covariance, solver, names: As in `fit`. `NeweyWest()` allows for serial correlation.
         weights: Of the periods, as in `fit`.
     """

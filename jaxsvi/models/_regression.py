@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsvi._data.frames import column_names
+from jaxsvi._inference.request import read_names
 from jaxsvi._linalg.dense import dot
-from jaxsvi._problem.problem import Gradient, Problem
+from jaxsvi._problem.binding import Gradient
+from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.base import Set, require_count, require_set
 from jaxsvi._sets.box import Orthant, Reals
 from jaxsvi._sets.polyhedron import Polyhedron
@@ -84,6 +87,9 @@ def _regression(
             f"`y` must have one entry for each of the {n} rows of `X`, not shape {response.shape}."
         )
     S = Reals(p) if S is None else require_set(S)
+    namings = [read_names(names, None, p), column_names(X)]
+    names = next((n for n in (*namings, S._names) if n and len(n) == p), None)
+    S = S._matched(namings)
     if S.dim != p:
         raise ValueError(
             f"`S` has dimension {S.dim}, but `X` has {p} columns. An intercept is not in `S`."

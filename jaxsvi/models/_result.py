@@ -125,5 +125,5 @@ class Model:
         fit = fit_quietly(
             self.problem, self.samples, None, solver, covariance, names, weights, focus, self.tables
         )
-        warn_about(fit, stacklevel=4)
+        warn_about(fit)
         return ModelFit(fit, self.names, report)

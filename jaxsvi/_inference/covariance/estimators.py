@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvi._data.scenarios import read_array
 from jaxsvi._inference.covariance.groups import Groups, blocks_of_a_series
 from jaxsvi._linalg.dense import diagonal, epsilon, gram
 from jaxsvi._linalg.factor import eigh
 from jaxsvi._problem.field import Field
 from jaxsvi._problem.program import Program, trace
-from jaxsvi._problem.scenarios import read_array
 from jaxsvi._sets.base import require_count
-from jaxsvi._trees import is_traced, record, static
+from jaxsvi._trees import is_symbolic, is_traced, record, static
 
 
 class Estimator(abc.ABC):
@@ -205,6 +205,10 @@ def read_estimator(covariance: Any, n: int, q: int, dtype: Any) -> Estimator:
                 f"a function or a matrix; not {covariance!r}."
             )
         covariance = by_name[covariance]
+    if isinstance(covariance, NeweyWest | Clustered) and is_symbolic(n):
+        raise ValueError(
+            "A `covariance` for clusters or a series needs a fixed n, not a symbolic one."
+        )
     if isinstance(covariance, Estimator):
         return covariance._prepared(n)
     if not callable(covariance):

@@ -26,10 +26,10 @@ class Groups:
     def sums(self, rows: Float[Array, "n ..."]) -> Float[Array, "groups ..."]:
         if self.kind == "row":
             return rows
-        return jax.ops.segment_sum(rows, self.codes(len(rows)), self.count)
+        return jax.ops.segment_sum(rows, self.codes(rows.shape[0]), self.count)
 
     def shares(self, weights: Float[Array, " n"]) -> Float[Array, " groups"]:
-        return self.sums(weights) / len(weights)
+        return self.sums(weights) / weights.shape[0]
 
     def with_weight(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
         """How many groups have any."""

@@ -96,7 +96,7 @@ def freedom(influence: Influence, jacobian: Float[Array, "q q"], a: Float[Array,
     kept, count = influence.kept, influence.count
     squares = dot(influence.values, a) ** 2
     rest = 0 if influence.others is None else dot(a, dot(influence.others, a))
-    others = jnp.maximum(count - len(squares), 1)
+    others = jnp.maximum(count - squares.shape[0], 1)
     total = jnp.sum(squares) + rest
     parts, rest_part = ratio_or_zero(squares, total), ratio_or_zero(rest, total)
     by_values = ratio_or_zero(3, jnp.sum(parts**2) + 3 * rest_part**2 / others) - 1

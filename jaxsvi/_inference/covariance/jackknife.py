@@ -12,11 +12,12 @@ from jaxsvi._inference.covariance.leave_out import LeftOut, Newton
 from jaxsvi._linalg.dense import diagonal, dot, epsilon, gram, ratio_or_zero
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
 from jaxsvi._problem.field import Field
+from jaxsvi._trees import is_symbolic
 
 
 def kept_rows(n: int, q: int) -> int:
     """How many rows a fit keeps. Any other has at most 1/8 of any variance or leverage."""
-    return min(n, max(1024, 16 * q))
+    return n if is_symbolic(n) else min(n, max(1024, 16 * q))
 
 
 def numbers_kept(groups: Groups | None, q: int) -> int:

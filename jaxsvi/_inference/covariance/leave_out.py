@@ -133,7 +133,7 @@ def with_rough_rows_solved(
         return if_any(row < n, solved, nothing)
 
     def solve_all() -> LeftOut:
-        (rough,) = jnp.nonzero(is_rough, size=min(n, 2 * q), fill_value=n)
+        (rough,) = jnp.nonzero(is_rough, size=jax.core.min_dim(n, 2 * q), fill_value=n)
         after, is_essential, probes = lax.map(solve_row, rough)
         return rows._replace(
             after=rows.after.at[rough].set(after, mode="drop"),

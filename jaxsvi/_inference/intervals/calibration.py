@@ -14,6 +14,7 @@ from jaxsvi._inference.kinks import Linearised, margins
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._linalg.dense import dot, epsilon, row_norms, tolerance
 from jaxsvi._linalg.lanes import map_in_stacked_chunks
+from jaxsvi._trees import is_symbolic
 
 _CHUNK_ENTRIES = 2**20
 
@@ -27,7 +28,7 @@ def as_given(table: Conditional, degrees_of_freedom: int | Array, aims: Aim) -> 
     """For a covariance that is not corrected."""
     like = aims.primal[:, 0]
     common = jnp.full_like(like, degrees_of_freedom)
-    if isinstance(degrees_of_freedom, Array):
+    if not isinstance(degrees_of_freedom, int):
         return Calibration(table.at(common), common)
     return Calibration(jnp.tile(jnp.asarray(table.fixed, like.dtype), (len(like), 1)), common)
 
@@ -60,7 +61,8 @@ def by_jackknife(
 ) -> Calibration:
     """`jacobian` is summed over the rows."""
     scaled, scale = _directions(model, aims), model.scale[: len(jacobian)]
-    chunk = max(1, _CHUNK_ENTRIES // len(influence.kept.share))
+    kept = influence.kept.share.shape[0]
+    chunk = 1 if is_symbolic(kept) else max(1, _CHUNK_ENTRIES // kept)
     by_values, by_design, unbiased_share = map_in_stacked_chunks(
         lambda a: freedom(influence, jacobian, a), scaled * scale[None], chunk
     )

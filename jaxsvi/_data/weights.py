@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvi._problem.scenarios import read_array, require_finite
+from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._trees import is_traced
 
 

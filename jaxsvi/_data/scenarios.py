@@ -1,6 +1,5 @@
-"""Read users' data into arrays, and say exactly what is wrong with it."""
+"""Read users' data into arrays."""
 
-import warnings
 from numbers import Number
 from typing import Any
 
@@ -8,17 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvi._status import PrecisionWarning
+from jaxsvi._data.cells import numbers_of
+from jaxsvi._data.frames import as_frame, column_names
+from jaxsvi._data.leftovers import warn_of_leftovers
+from jaxsvi._status import PrecisionWarning, warn
 from jaxsvi._trees import is_float, is_traced
 
-
-def is_table(value: Any) -> bool:
-    """Whether this is a pandas DataFrame or Series, without importing pandas."""
-    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
-
-
-def column_names(value: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, value.columns)) if is_table(value) and value.ndim == 2 else None
+# By what tells the kind: a lazy table, and xarray's Dataset.
+_CONVERSIONS = {"collect": "collect()", "data_vars": "to_dataframe()"}
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -32,44 +28,20 @@ def _is_list_of_numbers(value: Any) -> bool:
     return first is None or isinstance(first, Number | np.generic | str)
 
 
-def read_table(name: str, table: Any) -> np.ndarray:
-    """A table's numbers. Text or a missing value raises, with its column and row."""
-    import pandas as pd
-
-    frame = table.to_frame() if table.ndim == 1 else table
-    for label, column in frame.items():
-        missing = column.isna().to_numpy()
-        if missing.any():
-            raise ValueError(
-                f"`{name}` has a missing value in column {label!r}, "
-                f"row {column.index[missing][0]}. Fill it or drop the row."
-            )
-        if not pd.api.types.is_numeric_dtype(column):
-            not_number = ~np.array([isinstance(v, Number | np.bool_) for v in column], bool)
-            if not_number.any():
-                # Point at the entry that kept a column of digits from being read as numbers.
-                unreadable = pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
-                row = int(np.argmax(unreadable if unreadable.any() else not_number))
-                raise ValueError(
-                    f"`{name}` has text or another non-number in column {label!r}, "
-                    f"row {column.index[row]}: {column.iloc[row]!r}. Encode or drop the column."
-                )
-    array = table.to_numpy()
-    array = array.astype(np.float64) if array.dtype == object else array
-    infinite = np.argwhere(np.isinf(array).reshape(frame.shape))
-    if len(infinite):
-        row, column = infinite[0]
-        raise ValueError(
-            f"`{name}` is infinite in column {frame.columns[column]!r}, row {frame.index[row]}."
-        )
-    return array
-
-
-def read_array(name: str, value: Any) -> Any:
+def read_array(name: str, value: Any, *, is_data: bool = False) -> Any:
+    """With `is_data`, a table is also searched for what a spreadsheet leaves."""
     if isinstance(value, jax.Array | jax.ShapeDtypeStruct):
         array: Any = value
-    elif is_table(value):
-        array = read_table(name, value)
+    elif (frame := as_frame(value)) is not None:
+        array = numbers_of(name, frame)
+        if is_data:
+            warn_of_leftovers(name, frame, array)
+    elif hasattr(value, "toarray"):
+        array = value.toarray()
+    elif method := next((m for m in _CONVERSIONS if hasattr(type(value), m)), None):
+        raise ValueError(
+            f"`{name}` is a {type(value).__name__}. Pass its `{_CONVERSIONS[method]}`."
+        )
     elif is_traced(value):
         array = jnp.asarray(value)
     elif np.ma.is_masked(value):
@@ -91,25 +63,12 @@ def named_leaves(samples: Any) -> tuple[dict[str, Any], Any]:
     return {"samples" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}, structure
 
 
-def require_same_rows(named: dict[str, Any]) -> None:
-    """Rows are paired by position, so tables that order the same labels differently are a trap."""
-    tables = [(name, value.index) for name, value in named.items() if is_table(value)]
-    for name, index in tables[1:]:
-        first_name, first = tables[0]
-        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
-            raise ValueError(f"`{name}` and `{first_name}` have their rows in different orders.")
-
-
-def read_scenarios(samples: Any, axes: int, dim: int) -> tuple[Any, tuple[str, ...] | None]:
-    """The samples as arrays that agree on their first `axes` axes, and names for the variables.
-
-    The names are the columns of the first table that has `dim` of them.
-    """
+def read_scenarios(samples: Any, axes: int) -> tuple[Any, list[tuple[str, ...] | None]]:
+    """The samples as arrays that agree on their first `axes` axes, and each one's columns."""
     given, structure = named_leaves(samples)
     if not given:
         raise ValueError("`samples` holds no arrays.")
-    require_same_rows(given)
-    arrays = {name: read_array(name, leaf) for name, leaf in given.items()}
+    arrays = {name: read_array(name, leaf, is_data=axes == 1) for name, leaf in given.items()}
     wanted = "(replicates, n)" if axes == 2 else "n"
     first_name, first = next(iter(arrays.items()))
     for name, array in arrays.items():
@@ -120,22 +79,21 @@ def read_scenarios(samples: Any, axes: int, dim: int) -> tuple[Any, tuple[str, .
                 f"The leaves of `samples` must agree on their leading axes, {wanted}: "
                 f"`{first_name}` has shape {first.shape} and `{name}` has shape {array.shape}."
             )
-    if first.shape[axes - 1] < 2:
+    if first.shape[axes - 1] in (0, 1):
         raise ValueError(f"`samples` needs at least 2 scenarios, but n = {first.shape[axes - 1]}.")
     warn_if_cut(list(arrays.values()))
-    names = (names for names in map(column_names, given.values()) if names and len(names) == dim)
-    return structure.unflatten(arrays.values()), next(names, None)
+    columns = [column_names(leaf) if axes == 1 else None for leaf in given.values()]
+    return structure.unflatten(arrays.values()), columns
 
 
 def warn_if_cut(arrays: list[Any]) -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return
     if any(array.dtype == np.float64 for array in arrays):
-        warnings.warn(
+        warn(
             "Float64 data is being cut to float32. To keep its precision, call "
             'jax.config.update("jax_enable_x64", True) first; or pass float32 data.',
             PrecisionWarning,
-            stacklevel=5,
         )
     for array in arrays:
         is_wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8

@@ -1,0 +1,139 @@
+"""A table's numbers; or an error that names the cell and the likely cause."""
+
+import re
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from jaxsvi._data.frames import Column, Frame
+
+_DATES = "Dates are not data here. Make them the index, with `index_col` or `set_index`."
+_SIGNED = r"[-+]?\d"
+_ADVICE = {
+    r".*\d\s*%": "It is a percentage. Strip the sign, convert to float and divide by 100.",
+    _SIGNED + r"{1,3}(,\d{3})+\.\d*|" + _SIGNED + r"{1,3}(,\d{3}){2,}": (
+        'Commas group its thousands. Read the file with `thousands=","`.'
+    ),
+    r"[-+]?[1-9]\d{0,2},\d{3}": (
+        'Read the file with `decimal=","` if that is a decimal comma, or else with `thousands=","`.'
+    ),
+    _SIGNED + r"*,\d+([eE][-+]?\d+)?": 'It has a decimal comma. Read the file with `decimal=","`.',
+    _SIGNED + r"{1,3}([.'’\s]\d{3})+(,\d+|\.\d+)?": (
+        "Its thousands are grouped. Read the file with the right `thousands` and `decimal`."
+    ),
+    r"\d{1,4}[-/.]\d{1,2}([-/.]\d{1,4})?([ T]\d\d?:.*)?|\d{4}\W?[QM]\d+"
+    r"|(?i:(\d+\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+\d.*)": _DATES,
+    r".*[$€£¥].*": "It has a currency sign. Strip that, and convert to float.",
+    r"[−–][\d.,]+|\([\d.,]+\)|[\d.,]+-": "Its minus sign is not the plain one. Replace that.",
+    r"(?i:|[-–—.?*]+|#.*[!?]|#?n[./]?a\.?|nan|null|none|missing)": (
+        "It marks a missing value. Fill it or drop the row; `na_values` makes pandas know it."
+    ),
+}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Number | np.bool_) and not isinstance(value, np.timedelta64)
+
+
+def spells_number(value: Any) -> bool:
+    try:
+        return bool(np.isfinite(float(value)))
+    except (TypeError, ValueError):
+        return False
+
+
+def _is_numeric(column: Column) -> bool:
+    kind = column.values.dtype.kind
+    return kind in "biufc" or (kind == "O" and all(map(_is_number, column.values[~column.missing])))
+
+
+def _advice(value: Any) -> str:
+    if not isinstance(value, str):
+        is_date = isinstance(value, np.datetime64) or hasattr(value, "year")
+        return _DATES if is_date else "Encode or drop the column."
+    if spells_number(value):
+        return "The numbers are stored as text. Convert them with `astype(float)`."
+    fitting = (advice for form, advice in _ADVICE.items() if re.fullmatch(form, value.strip()))
+    return next(fitting, "Encode the column, as `pandas.get_dummies` does, or drop it.")
+
+
+def _require_split_lines(name: str, frame: Frame) -> None:
+    """With the wrong separator, decimal commas can even leave a column of plausible numbers."""
+    if len(frame.columns) != 1 or not len(frame.rows):
+        return
+    (label, values, *_), first_row = frame.columns[0], frame.rows[0]
+    line, words = f"{first_row}{values[0]}", str(values[0]).split()
+    is_spaced = len(words) > 1 and spells_number(words[-1])
+    for separator in ";\t| ":
+        if separator in str(label) and (is_spaced if separator == " " else separator in line):
+            wanted = r"r'\s+'" if separator == " " else repr(separator)
+            commas = ' and `decimal=","`' if re.search(r"\d,\d|\(", line) else ""
+            raise ValueError(
+                f"`{name}` has the one column {label!r}, so its lines were not split at their "
+                f"separator. Read the file with `sep={wanted}`{commas}."
+            )
+
+
+def _require_no_blanks(name: str, frame: Frame) -> None:
+    for column in frame.columns:
+        if len(column.missing) and column.missing.all():
+            raise ValueError(
+                f"`{name}` has nothing in column {column.label!r}. Drop the empty column. If a "
+                "separator ends each line of the file, read it with `index_col=False`."
+            )
+    empty = np.all([column.missing for column in frame.columns], axis=0)
+    if len(frame.columns) > 1 and empty.any():
+        raise ValueError(
+            f"`{name}` has nothing in row {frame.rows[int(np.argmax(empty))]}. "
+            'Drop the empty rows, with `dropna(how="all")`.'
+        )
+
+
+def _refuse_text(name: str, frame: Frame, column: Column) -> None:
+    present = np.flatnonzero(~column.missing)
+    # Point at the entry that kept a column of digits from being read as numbers.
+    is_text = column.values.dtype.kind in "OU"
+    unreadable = [k for k in present if not (is_text and spells_number(column.values[k]))]
+    row = int((unreadable or [k for k in present if not _is_number(column.values[k])])[0])
+    value, advice = column.values[row], _advice(column.values[row])
+    in_row = [c.values[row] for c in frame.columns if not c.missing[row]]
+    is_all_words = all(isinstance(v, str) and _advice(v).startswith("Encode") for v in in_row)
+    if is_all_words and any(re.match(r"\W*\d", str(v)) for v in column.values[present]):
+        advice = (
+            "That row may be the header, below a title, or a line of units or notes. "
+            "Skip the extra lines with `skiprows`, `skipfooter` or `comment`."
+        )
+    raise ValueError(
+        f"`{name}` has text or another non-number in column {column.label!r}, "
+        f"row {frame.rows[row]}: {value!r}. {advice}"
+    )
+
+
+def numbers_of(name: str, frame: Frame) -> np.ndarray:
+    if not frame.columns:
+        return np.zeros((len(frame.rows), 0))
+    _require_split_lines(name, frame)
+    _require_no_blanks(name, frame)
+    for column in frame.columns:
+        # Levels 0 and 1 are their own dummy.
+        if column.is_categorical and not set(column.values[~column.missing].tolist()) <= {0, 1}:
+            raise ValueError(
+                f"`{name}` has the categorical column {column.label!r}, whose levels are not "
+                "amounts. Encode it, as `pandas.get_dummies` does; or if they are, convert it "
+                "with `astype(float)`."
+            )
+        if not _is_numeric(column):
+            _refuse_text(name, frame, column)
+    arrays = []
+    for label, values, missing, _ in frame.columns:
+        if missing.any():
+            raise ValueError(
+                f"`{name}` has a missing value in column {label!r}, "
+                f"row {frame.rows[int(np.argmax(missing))]}. Fill it or drop the row."
+            )
+        arrays.append(values.astype(np.float64) if values.dtype == object else values)
+        if (infinite := np.isinf(arrays[-1])).any():
+            row = frame.rows[int(np.argmax(infinite))]
+            raise ValueError(f"`{name}` is infinite in column {label!r}, row {row}.")
+    return arrays[0] if frame.is_series else np.stack(arrays).T

@@ -1,0 +1,68 @@
+"""One view of the tables of pandas, Polars, Arrow and xarray. None is imported until it is met."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Column(NamedTuple):
+    label: Any
+    values: np.ndarray
+    missing: np.ndarray
+    is_categorical: bool = False
+
+
+class Frame(NamedTuple):
+    columns: list[Column]
+    rows: Sequence[Any]  # Their labels, or their positions.
+    is_series: bool
+
+
+def _as_pandas(value: Any) -> Any:
+    """A pandas table, or a labelled xarray as one. Otherwise None."""
+    if hasattr(type(value), "to_pandas") and getattr(value, "indexes", None):
+        return value.to_pandas() if getattr(value, "ndim", 0) in (1, 2) else None
+    return value if hasattr(value, "iloc") and hasattr(value, "to_numpy") else None
+
+
+def _as_narwhals(value: Any) -> Any:
+    if not hasattr(type(value), "__arrow_c_stream__"):
+        return None
+    import narwhals.stable.v2 as narwhals
+
+    wrapped = narwhals.from_native(value, eager_only=True, allow_series=True, pass_through=True)
+    return wrapped if isinstance(wrapped, narwhals.DataFrame | narwhals.Series) else None
+
+
+def row_labels(value: Any) -> Any:
+    """A pandas index, or None."""
+    return getattr(_as_pandas(value), "index", None)
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    table = _as_pandas(value)
+    table = _as_narwhals(value) if table is None else table
+    return None if table is None or len(table.shape) != 2 else tuple(map(str, table.columns))
+
+
+def as_frame(value: Any) -> Frame | None:
+    if (table := _as_pandas(value)) is not None:
+        items = [(table.name, table)] if table.ndim == 1 else table.items()
+        columns = [
+            Column(label, c.to_numpy(), c.isna().to_numpy(), c.dtype.name == "category")
+            for label, c in items
+        ]
+        return Frame(columns, table.index, table.ndim == 1)
+    if (table := _as_narwhals(value)) is not None:
+        is_series = len(table.shape) == 1
+        columns = [_of_narwhals(c) for c in ([table] if is_series else table.iter_columns())]
+        return Frame(columns, range(len(table)), is_series)
+    return None
+
+
+def _of_narwhals(series: Any) -> Column:
+    values, missing = series.to_numpy(), series.is_null().to_numpy()
+    if values.dtype.kind == "f":
+        missing = missing | np.isnan(values)
+    return Column(series.name, values, missing, str(series.dtype).startswith(("Categ", "Enum")))

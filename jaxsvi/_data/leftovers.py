@@ -1,0 +1,107 @@
+"""Warn of what a spreadsheet leaves among the numbers. Each may be meant, so none is an error."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsvi._data.cells import spells_number
+from jaxsvi._data.frames import Frame
+from jaxsvi._status import DataWarning, warn
+
+_CODES = np.array([99, 99.99, 999, 999.9, 999.99, 9999, 99999, 0.9999, 9.99])  # Or their negatives.
+_SUMMARY_LABEL = re.compile(r"(?i)\W*((grand|sub)\W?)?(totals?|sum|average|mean)\W*")
+_DATE_LABEL = re.compile(r"(?i)\W*(dates?|months?)\W*")
+
+
+def _is_dates(label: Any, values: np.ndarray) -> bool:
+    """Written as 194901 or 19490131; or as a spreadsheet's count of days, if named so."""
+    least, most = values.min(), values.max()
+    if least < 10_000 or most > 22_001_231 or least == most or np.any(values % 1):
+        return False
+    if most < 80_000:
+        return bool(_DATE_LABEL.fullmatch(str(label)))
+    months, days = np.divmod(values, 100) if least > 1e7 else (values, 1)
+    is_valid = (months >= 180_001) & (months <= 220_012) & ((months - 1) % 100 < 12)
+    return bool(np.all(is_valid & (days >= 1) & (days <= 31))) and len(values) > 2
+
+
+def _code_for_missing(values: np.ndarray) -> int | None:
+    """A row with a run of nines that lies further from the other values than they spread."""
+    for row in (int(np.argmin(values)), int(np.argmax(values))):
+        code = values[row]
+        if np.isclose(abs(code), _CODES, 1e-6, 0).any() and not 0 < code < 999:
+            others = values[values != code]
+            if len(others) > 1 and np.abs(others - code).min() > np.ptp(others) / 2 > 0:
+                return row
+    return None
+
+
+def _in_columns(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
+    for (label, *_), values in zip(frame.columns, numbers.T, strict=True):
+        is_counter = label in ("index", "level_0") and np.all(np.diff(values) > 0)
+        if not frame.is_series and (is_counter or re.fullmatch(r"Unnamed: \d+|", str(label))):
+            yield (
+                f"has the column {label!r}, which is probably the row numbers of a saved table. "
+                "Drop it, or read the file with `index_col=0`."
+            )
+        elif _is_dates(label, values):
+            yield (
+                f"has what look like dates in column {label!r}, such as {values[0]:.0f}. "
+                "Make them the index, with `index_col` or `set_index`."
+            )
+        elif (row := _code_for_missing(values)) is not None:
+            yield (
+                f"has {values[row]:g} in column {label!r}, row {frame.rows[row]}, which is "
+                "probably a code for a missing value. Fill it or drop the row."
+            )
+
+
+def _is_total(row: np.ndarray, others: np.ndarray) -> bool:
+    """Totals are rounded, but in a lone column only an exact one is any evidence."""
+    agrees = np.isclose(row, others.sum(axis=0), 1e-3 if len(row) > 1 else 1e-12, 0)
+    is_telling = (np.count_nonzero(others, axis=0) > 3) & (row != 0)
+    return bool(2 * np.sum(agrees & is_telling) > len(row))
+
+
+def _in_rows(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
+    for row, others in ((-1, numbers[:-1]), (0, numbers[1:])):
+        if _SUMMARY_LABEL.fullmatch(str(frame.rows[row])) or _is_total(numbers[row], others):
+            yield f"has what look like totals or averages in row {frame.rows[row]}. Drop that row."
+    labels = [column.label for column in frame.columns]
+    are_numbers = all(isinstance(label, str) and spells_number(label) for label in labels)
+    if are_numbers and not frame.is_series:
+        heads = np.array(labels, float)
+        spread = np.ptp(numbers, axis=0)
+        if np.any(heads % 1) and np.all(np.abs(heads - numbers.mean(axis=0)) <= 2 * spread):
+            yield (
+                f"has numbers for column names, such as {labels[0]!r}, so its first row was "
+                "probably taken for a header. Read the file with `header=None`."
+            )
+
+
+def warn_of_leftovers(name: str, frame: Frame, numbers: np.ndarray) -> None:
+    if len(numbers) < 2 or not numbers.size or numbers.dtype.kind not in "iuf":
+        return
+    numbers = numbers.reshape(len(numbers), -1)
+    if found := [*_in_columns(frame, numbers), *_in_rows(frame, numbers)]:
+        more = f" {len(found) - 3} more columns or rows are suspect." if len(found) > 3 else ""
+        warn(" ".join(f"`{name}` {finding}" for finding in found[:3]) + more, DataWarning)
+
+
+def warn_of_prices(returns: np.ndarray, names: tuple[str, ...]) -> None:
+    """Prices are positive, and stay near their last value. Of returns, only a bill's do both."""
+    if len(returns) < 5:
+        return
+    never_falls = returns.min(axis=0) > 0
+    # Squared changes are twice the variance in a series without memory.
+    persists = np.mean(np.diff(returns, axis=0) ** 2, axis=0) < np.var(returns, axis=0)
+    is_price = never_falls & ((np.median(returns, axis=0) > 2) | np.all(never_falls & persists))
+    is_price &= [not _is_dates(*column) for column in zip(names, returns.T, strict=True)]
+    if is_price.any():
+        warn(
+            f"`returns` has no loss in column {names[int(np.argmax(is_price))]!r}, which looks "
+            "like prices. Turn prices into returns first, as `pct_change().dropna()` does.",
+            DataWarning,
+        )

@@ -1,0 +1,127 @@
+"""Let code that knows nothing of sharding run under any of JAX's ways to shard.
+
+With `Explicit` axes, and inside `shard_map`, an array's type says how it is divided. Every loop and
+branch would have to agree on that. So it is dropped from the types on the way in, and put back on
+the way out.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxsvi._trees import in_some_of, is_symbolic, is_traced
+
+T = TypeVar("T")
+
+# `lax.pcast` cannot undo "varying", and its transpose is a sum over the devices. This is the
+# identity in both directions.
+_retype = Primitive("retype_varying")
+_retype.def_impl(lambda array, **_: array)
+_retype.def_abstract_eval(
+    lambda aval, *, old, new: aval.update(manual_axis_type=aval.mat.update(varying=new))
+)
+mlir.register_lowering(_retype, lambda context, array, **_: [array])
+ad.deflinear2(_retype, lambda change, _, *, old, new: [_retype.bind(change, old=new, new=old)])
+batching.defvectorized(_retype)
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The mesh that is set, or else the one that the arrays lie on. It may be empty."""
+    ambient = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree) if isinstance(a, Array))
+    return next((mesh for mesh in (ambient, *meshes) if not mesh.empty), ambient)
+
+
+def automatic_devices(mesh: AbstractMesh) -> int:
+    """How many devices XLA would divide the work among."""
+    return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
+def _as_if_unvarying(function: Callable[..., T], *args: Any) -> T:
+    kinds = (jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(args))
+    axes: frozenset[str] = frozenset().union(*kinds)
+    if not axes:
+        return function(*args)
+
+    def inwards(array: Array) -> Array:
+        missing = tuple(axes - jax.typeof(array).mat.varying)
+        array = lax.pcast(array, missing, to="varying") if missing else array
+        return _retype.bind(array, old=axes, new=frozenset())
+
+    out = function(*jax.tree.map(inwards, args))
+    return jax.tree.map(lambda array: _retype.bind(array, old=frozenset(), new=axes), out)
+
+
+def _with_automatic_axes(function: Callable[..., T], *args: Any) -> T:
+    mesh = mesh_of(args)
+    if not mesh.explicit_axes:
+        return function(*args)
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
+    leading = {t.shape[0]: t.sharding.spec[0] for t in types if t.ndim and t.sharding.spec[0]}
+
+    def shardings(out: T) -> PartitionSpec:
+        """A batch of results is divided as the batch of inputs was. Anything else is whole."""
+        first, *others = {leaf.shape[:1] for leaf in jax.tree.leaves(out)}
+        return PartitionSpec(*(leading.get(size) for size in first if not others))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = jax.jit(function)
+        whole = jax.sharding.auto_axes(
+            automatic, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+        )
+        spec = shardings(jax.eval_shape(whole, *args))
+        return jax.sharding.auto_axes(automatic, axes=mesh.explicit_axes, out_sharding=spec)(*args)
+
+
+def entry_point(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these static positions, for a function that users' arrays reach."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def anywhere(*args: Any) -> T:
+            moving = [k for k in range(len(args)) if k not in static]
+            of_arrays = in_some_of(lambda args: function(*args), args, moving)
+            unvarying = functools.partial(_as_if_unvarying, of_arrays)
+            # Rules of custom derivatives in F are traced only now. GPUs would round their products.
+            with jax.default_matmul_precision("highest"):
+                return _with_automatic_axes(unvarying, *(args[k] for k in moving))
+
+        return jax.jit(anywhere, static_argnums=static)
+
+    return decorate
+
+
+def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -> T:
+    """`function(shared, batch)`. On a mesh, each device takes its own share of the batch.
+
+    Left to itself, XLA would send a loop's every slice of the batch from device to device.
+    """
+    mesh, count = mesh_of(batch), jax.tree.leaves(batch)[0].shape[0]
+    devices, whole = automatic_devices(mesh), PartitionSpec()
+    on_each = functools.partial(
+        jax.shard_map, mesh=mesh, axis_names=set(mesh.auto_axes), check_vma=False
+    )
+    if devices == 1 or is_symbolic(count):
+        return function(shared, batch)
+    try:
+        on_each(lambda: None, in_specs=(), out_specs=None)()
+    except ValueError:  # An enclosing `vmap` has taken one of the axes, and JAX does not say which.
+        return function(shared, batch)
+    split = PartitionSpec(mesh.auto_axes) if count % devices == 0 else whole
+    return on_each(function, in_specs=(whole, split), out_specs=split)(shared, batch)
+
+
+def undivided(array: Array) -> Array:
+    """An array whose type does not say that it is divided, so that any operation takes it."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    placed: Any = sharding if is_traced(array) else array.sharding
+    return jax.sharding.reshard(array, NamedSharding(placed.mesh, PartitionSpec()))

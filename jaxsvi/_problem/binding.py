@@ -1,0 +1,172 @@
+"""Trace F on one scenario, in the first form that it accepts."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvi._data.rows import NamedRow
+from jaxsvi._problem.field import Field
+from jaxsvi._problem.program import Program, trace
+from jaxsvi._trees import can_be_read, is_float, record
+
+_REFUSALS = (TypeError, IndexError, ValueError, AttributeError)
+_OF_SHAPES = re.compile(r"shape|\bdimension|broadcast|to unpack|[Tt]oo many indices")
+
+
+@record
+class Gradient:
+    """An F that knows its loss, so that solvers can go downhill."""
+
+    loss: Callable[[Array, Any], Any]
+    formula: Callable[[Array, Any], Any] | None = None  # If it rounds less than autodiff does.
+
+    def __call__(self, x: Array, scenario: Any) -> Array:
+        return (self.formula or jax.grad(self.loss))(x, scenario)
+
+
+class ShapeError(ValueError, TypeError):
+    """JAX raises either for shapes that do not fit."""
+
+
+def _is_whole(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool)
+
+
+def _largest_exact(dtype: Any) -> int:
+    return int(2 ** (jnp.finfo(dtype).nmant + 1))
+
+
+def _is_known(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) or (isinstance(leaf, Array) and can_be_read(leaf))
+
+
+def _may_be_rounded(leaf: Any, dtype: Any) -> bool:
+    """Whether these are integers that a float of this type might not hold."""
+    if not jnp.issubdtype(leaf.dtype, jnp.integer):
+        return False
+    values = np.asarray(leaf) if _is_known(leaf) else np.array(jnp.iinfo(leaf.dtype).max)
+    return max(int(values.max(initial=0)), -int(values.min(initial=0))) > _largest_exact(dtype)
+
+
+def _only_converts(program: Program, marked: Sequence[bool]) -> bool:
+    """Whether it does nothing with the marked inputs but make floats of them."""
+    jaxpr = program.code.jaxpr
+    inputs = [var for var, mark in zip(jaxpr.invars[::-1], marked[::-1], strict=False) if mark]
+    return all(
+        equation.primitive.name == "convert_element_type" and is_float(equation.outvars[0].aval)
+        for equation in jaxpr.eqns
+        if any(atom is var for atom in equation.invars for var in inputs)
+    )
+
+
+def _either(small: Program, large: Program, x: Array, *leaves: Array) -> Array:
+    """`small`, which takes floats and so cannot overflow, for a scenario that floats can hold."""
+    floats = [leaf.astype(kind.dtype) for leaf, kind in zip(leaves, small.inputs[1:], strict=True)]
+    sizes = [
+        jnp.abs(b).max(initial=0) for a, b in zip(leaves, floats, strict=True) if a.dtype != b.dtype
+    ]
+    fits = jnp.max(jnp.stack(sizes)) < _largest_exact(x.dtype)
+    value = small(x, floats)
+    return jnp.where(fits, value, large(x, leaves).astype(value.dtype))
+
+
+def _trace_on(
+    name: str,
+    function: Any,
+    x: Any,
+    leaves: list[Any],
+    build: Callable[[list[Any]], Any],
+    axes: int,
+) -> Program:
+    """Integers and booleans become floats, unless F refuses that or they would be rounded."""
+
+    def attempt(kept: Sequence[bool]) -> Program:
+        def kind(leaf: Any, is_kept: bool) -> jax.ShapeDtypeStruct:
+            own = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+            is_cast = is_float(leaf) or (_is_whole(leaf) and not is_kept)
+            return jax.ShapeDtypeStruct(leaf.shape[axes:], x.dtype if is_cast else own)
+
+        return trace(name, function, x, build(list(map(kind, leaves, kept))))
+
+    try:
+        as_floats = attempt([False] * len(leaves))
+    except _REFUSALS:
+        # F may use its integers as indices or keys, or its booleans in logic.
+        if not any(map(_is_whole, leaves)):
+            raise
+        return attempt([True] * len(leaves))
+    large = [_may_be_rounded(leaf, x.dtype) for leaf in leaves]
+    if not any(large):
+        return as_floats
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            as_given = attempt(large)
+    except _REFUSALS:
+        return as_floats
+    if _only_converts(as_given, large):
+        return as_floats
+    # The same rule then holds in a trace, where only the type of the integers is known.
+    return trace(name, lambda *args: _either(as_floats, as_given, *args), *as_given.inputs)
+
+
+def _trace_any_form(
+    name: str, function: Any, x: Any, scenarios: Any, axes: int, columns: Sequence[Any]
+) -> Program:
+    """A table's row is an array, unless F refuses that and may be asking for names."""
+    leaves, structure = jax.tree.flatten(scenarios)
+
+    def plain(kinds: list[Any]) -> Any:
+        return jax.tree.unflatten(structure, kinds)
+
+    def named(kinds: list[Any]) -> Any:
+        return plain([NamedRow(k, c) if c else k for k, c in zip(kinds, columns, strict=True)])
+
+    def attempt(build: Callable[[list[Any]], Any]) -> Program:
+        try:
+            return _trace_on(name, function, x, leaves, build, axes)
+        except _REFUSALS as error:
+            is_ours = str(error).startswith(f"`{name}`")
+            if is_ours or not leaves or not _OF_SHAPES.search(str(error).partition("\n")[0]):
+                raise
+            shapes = plain([leaf.shape[axes:] for leaf in leaves])
+            raise ShapeError(
+                f"`{name}` does not fit its arguments: x has shape {x.shape}, from the set, and "
+                f"one scenario has shape {shapes}. It raised: {error}"
+            ) from error
+
+    try:
+        return attempt(plain)
+    except _REFUSALS as error:
+        if not any(columns) or isinstance(error, ShapeError):
+            raise
+        refusal = error
+    try:
+        return attempt(named)
+    except (TypeError, AttributeError) as error:
+        raise (refusal if "NamedRow" in str(error) else error) from None
+
+
+def bind(
+    name: str, F: Any, q: int, scenarios: Any, axes: int, dtype: Any, columns: Sequence[Any] = ()
+) -> Field:
+    """`columns` are each leaf's, if any. If F returns a wider type than `dtype`, that is used."""
+    arguments = (jax.ShapeDtypeStruct((q,), dtype), scenarios, axes, columns)
+    program, leaves = _trace_any_form(name, F, *arguments), jax.tree.leaves(scenarios)
+    if program.output.shape != (q,):
+        raise ValueError(
+            f"`{name}` must return shape ({q},), the dimension of the set, "
+            f"but returned shape {program.output.shape}."
+        )
+    if jnp.issubdtype(program.output.dtype, jnp.complexfloating):
+        raise ValueError(f"`{name}` must return real numbers, not {program.output.dtype}.")
+    if program.output.dtype == np.float64 and dtype != np.float64:
+        return bind(name, F, q, scenarios, axes, np.dtype(np.float64), columns)
+    in_x = program.is_affine_in([True] + [False] * len(leaves))
+    in_scenario = program.is_affine_in([False] + [True] * len(leaves))
+    loss = _trace_any_form("loss", F.loss, *arguments) if isinstance(F, Gradient) else None
+    return Field(program, leaves, dtype, in_x, in_scenario, loss=loss)
