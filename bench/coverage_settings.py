@@ -123,7 +123,7 @@ def hard():
         return s[1:] + 0.2 * x - s[0] * total**-0.9 * (1 - 0.9 * x / total)
 
     def market_draws(key, n):
-        return means * jax.random.uniform(key, (n, 5), minval=0.5, maxval=1.5)
+        return means[None] * jax.random.uniform(key, (n, 5), minval=0.5, maxval=1.5)
 
     # The last firm's cost is the price that the others set, which puts it exactly on the edge.
     means = np.array([200.0, 4, 5, 6, 99])

@@ -230,20 +230,26 @@ def test_a_sampler_that_differs_only_in_rare_outliers_is_refused(tmp_path):
         run(replicates=2000, checkpoint=released_checkpoint("half", tmp_path), sampler=early)
 
 
-def test_a_checkpoint_resumes_where_rounding_picks_the_null_directions(tmp_path):
-    def singular(size):
+def test_a_checkpoint_resumes_where_rounding_picks_the_null_directions(tmp_path, monkeypatch):
+    def singular(size, name="study.npz", **options):
         root = size * np.array([[1, 0.3, -0.7]])
         return run(
             problem=svi.Problem(lambda x, y: x - y, svi.Reals(3)),
             sampler=lambda key, n: jax.random.normal(key, (n, 1)) * root,
             truth=[0, 0, 0],
             replicates=64,
-            checkpoint=tmp_path / "study.npz",
+            checkpoint=tmp_path / name,
+            **options,
         )
 
     assert_same(singular(1), singular(1 + 1e-15))
-    with pytest.raises(ValueError, match=r"different settings: .*sampler"):
-        singular(1.1)
+    for options in ({}, {"name": "boxes.npz", "methods": ["wald_z_simultaneous"]}):
+        singular(1 + 1e-15, **options)
+        with pytest.raises(ValueError, match=r"different settings: .*sampler"):
+            singular(1.1, **options)
+    # The repeat that passed was recorded.
+    monkeypatch.delattr(checkpoint, "_can_be_reproduced")
+    assert singular(1 + 1e-15).replicates == 64
 
 
 def test_progress_bar(capsys):

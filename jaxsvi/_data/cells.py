@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsvi._data.frames import Column, Frame
 
+_EDGE = 8  # Rows at either end of a table.
 _DATES = "Dates are not data here. Make them the index, with `index_col` or `set_index`."
 _SIGNED = r"[-+]?\d"
 _ADVICE = {
@@ -48,22 +49,22 @@ def _is_numeric(column: Column) -> bool:
     return kind in "biufc" or (kind == "O" and all(map(_is_number, column.values[~column.missing])))
 
 
-def _advice(value: Any) -> str:
-    if not isinstance(value, str):
-        is_date = isinstance(value, np.datetime64) or hasattr(value, "year")
-        return _DATES if is_date else "Encode or drop the column."
-    if spells_number(value):
+def _advice_for_text(text: str) -> str | None:
+    """None for plain words."""
+    if spells_number(text):
         return "The numbers are stored as text. Convert them with `astype(float)`."
-    fitting = (advice for form, advice in _ADVICE.items() if re.fullmatch(form, value.strip()))
-    return next(fitting, "Encode the column, as `pandas.get_dummies` does, or drop it.")
+    return next((say for form, say in _ADVICE.items() if re.fullmatch(form, text.strip())), None)
 
 
 def _require_split_lines(name: str, frame: Frame) -> None:
     """With the wrong separator, decimal commas can even leave a column of plausible numbers."""
-    if len(frame.columns) != 1 or not len(frame.rows):
+    if len(frame.columns) > 1 or not len(frame.rows):
         return
-    (label, values, *_), first_row = frame.columns[0], frame.rows[0]
-    line, words = f"{first_row}{values[0]}", str(values[0]).split()
+    # `index_col` takes the only column for the index.
+    label, first = getattr(frame.rows, "name", ""), frame.rows[0]
+    if frame.columns:
+        label, first = frame.columns[0].label, frame.columns[0].values[0]
+    line, words = f"{frame.rows[0]}{first}", str(first).split()
     is_spaced = len(words) > 1 and spells_number(words[-1])
     for separator in ";\t| ":
         if separator in str(label) and (is_spaced if separator == " " else separator in line):
@@ -72,6 +73,24 @@ def _require_split_lines(name: str, frame: Frame) -> None:
             raise ValueError(
                 f"`{name}` has the one column {label!r}, so its lines were not split at their "
                 f"separator. Read the file with `sep={wanted}`{commas}."
+            )
+
+
+def _require_no_extra_lines(name: str, frame: Frame) -> None:
+    """A row of words among the first or last, in a table that otherwise has figures."""
+    count = len(frame.rows)
+    rows = {
+        k: [(c.label, c.values[k]) for c in frame.columns if not c.missing[k]]
+        for k in (*range(min(count, _EDGE)), *range(max(count - _EDGE, 0), count))
+    }
+    figures = {k for k, row in rows.items() if any(re.match(r"\W*\d", str(v)) for _, v in row)}
+    for k in sorted(set(rows) - figures) if figures else ():
+        words = [(c, v) for c, v in rows[k] if isinstance(v, str) and not _advice_for_text(v)]
+        if words and (len(frame.columns) > 1 or k == 0):
+            raise ValueError(
+                f"`{name}` has text and no figure in column {words[0][0]!r}, row {frame.row(k)}: "
+                f"{words[0][1]!r}. That row may be the header, below a title, or a line of units "
+                "or notes. Skip the extra lines with `skiprows`, `skipfooter` or `comment`."
             )
 
 
@@ -85,7 +104,7 @@ def _require_no_blanks(name: str, frame: Frame) -> None:
     empty = np.all([column.missing for column in frame.columns], axis=0)
     if len(frame.columns) > 1 and empty.any():
         raise ValueError(
-            f"`{name}` has nothing in row {frame.rows[int(np.argmax(empty))]}. "
+            f"`{name}` has nothing in row {frame.row(int(np.argmax(empty)))}. "
             'Drop the empty rows, with `dropna(how="all")`.'
         )
 
@@ -96,24 +115,23 @@ def _refuse_text(name: str, frame: Frame, column: Column) -> None:
     is_text = column.values.dtype.kind in "OU"
     unreadable = [k for k in present if not (is_text and spells_number(column.values[k]))]
     row = int((unreadable or [k for k in present if not _is_number(column.values[k])])[0])
-    value, advice = column.values[row], _advice(column.values[row])
-    in_row = [c.values[row] for c in frame.columns if not c.missing[row]]
-    is_all_words = all(isinstance(v, str) and _advice(v).startswith("Encode") for v in in_row)
-    if is_all_words and any(re.match(r"\W*\d", str(v)) for v in column.values[present]):
-        advice = (
-            "That row may be the header, below a title, or a line of units or notes. "
-            "Skip the extra lines with `skiprows`, `skipfooter` or `comment`."
-        )
+    value = column.values[row]
+    advice = _DATES if isinstance(value, np.datetime64) or hasattr(value, "year") else None
+    advice = _advice_for_text(value) if isinstance(value, str) else advice
+    if advice is None and 2 * len(unreadable) < len(present):
+        advice = "Mend the cell, or drop the row."
+    advice = advice or "Encode the column, as `pandas.get_dummies` does, or drop it."
     raise ValueError(
         f"`{name}` has text or another non-number in column {column.label!r}, "
-        f"row {frame.rows[row]}: {value!r}. {advice}"
+        f"row {frame.row(row)}: {value!r}. {advice}"
     )
 
 
 def numbers_of(name: str, frame: Frame) -> np.ndarray:
+    _require_split_lines(name, frame)
     if not frame.columns:
         return np.zeros((len(frame.rows), 0))
-    _require_split_lines(name, frame)
+    _require_no_extra_lines(name, frame)
     _require_no_blanks(name, frame)
     for column in frame.columns:
         # Levels 0 and 1 are their own dummy.
@@ -130,10 +148,10 @@ def numbers_of(name: str, frame: Frame) -> np.ndarray:
         if missing.any():
             raise ValueError(
                 f"`{name}` has a missing value in column {label!r}, "
-                f"row {frame.rows[int(np.argmax(missing))]}. Fill it or drop the row."
+                f"row {frame.row(int(np.argmax(missing)))}. Fill it or drop the row."
             )
         arrays.append(values.astype(np.float64) if values.dtype == object else values)
         if (infinite := np.isinf(arrays[-1])).any():
-            row = frame.rows[int(np.argmax(infinite))]
+            row = frame.row(int(np.argmax(infinite)))
             raise ValueError(f"`{name}` is infinite in column {label!r}, row {row}.")
     return arrays[0] if frame.is_series else np.stack(arrays).T

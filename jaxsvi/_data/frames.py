@@ -18,6 +18,11 @@ class Frame(NamedTuple):
     rows: Sequence[Any]  # Their labels, or their positions.
     is_series: bool
 
+    def row(self, position: int) -> str:
+        """Its label, which in an empty row is missing too."""
+        label = str(self.rows[position])
+        return f"number {position % len(self.rows)}" if label in ("nan", "NaT", "<NA>") else label
+
 
 def _as_pandas(value: Any) -> Any:
     """A pandas table, or a labelled xarray as one. Otherwise None."""

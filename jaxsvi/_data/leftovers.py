@@ -53,7 +53,7 @@ def _in_columns(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
             )
         elif (row := _code_for_missing(values)) is not None:
             yield (
-                f"has {values[row]:g} in column {label!r}, row {frame.rows[row]}, which is "
+                f"has {values[row]:g} in column {label!r}, row {frame.row(row)}, which is "
                 "probably a code for a missing value. Fill it or drop the row."
             )
 
@@ -68,7 +68,7 @@ def _is_total(row: np.ndarray, others: np.ndarray) -> bool:
 def _in_rows(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
     for row, others in ((-1, numbers[:-1]), (0, numbers[1:])):
         if _SUMMARY_LABEL.fullmatch(str(frame.rows[row])) or _is_total(numbers[row], others):
-            yield f"has what look like totals or averages in row {frame.rows[row]}. Drop that row."
+            yield f"has what look like totals or averages in row {frame.row(row)}. Drop that row."
     labels = [column.label for column in frame.columns]
     are_numbers = all(isinstance(label, str) and spells_number(label) for label in labels)
     if are_numbers and not frame.is_series:

@@ -15,10 +15,12 @@ from jaxsvi._linalg.dense import dot, epsilon, generic_vector, nonzero_or_one, t
 from jaxsvi._linalg.lanes import if_any
 from jaxsvi._status import Status, first_status
 
-# A secant of this many times the tangent, or as much less, misplaces an end by a like factor.
-_FAR = 2.0
-# Curvature errs in opposite ways at the two ends, and jumps in the same way, so less of it counts.
-_FAR_FOR_A_JUMP = 1.25
+# Secants over tangents at which an end belongs at least twice as far out; and, if the remainder is
+# quadratic, half as far.
+_FLAT, _STEEP = 0.5, 3.0
+# Jumps steepen F on both sides, and so scale the standard error: by this much they are reported,
+# and by this much they fail the fit.
+_SOME_JUMPS, _MOSTLY_JUMPS = 1.25, 2.0
 _UNEXPLAINED = (Status.NOT_CONVERGED, Status.SINGULAR, Status.NOT_A_MINIMUM, Status.OUT_OF_RANGE)
 
 
@@ -33,12 +35,12 @@ def diagnose(
     """What F does, and the fit's status in the light of that. `probes` explains the arguments."""
     q, ok = len(estimate.x), status == 0
     found = probes.at_interval_ends(estimate, noise)
-    is_flat = jnp.any(1 + found.excess < 1 / _FAR, axis=0)
-    is_curved = jnp.any(~(1 + found.excess <= _FAR), axis=0)
+    is_flat = jnp.any(1 + found.excess < _FLAT, axis=0)
+    is_curved = jnp.any(~(1 + found.excess <= _STEEP), axis=0)
     fading = probes.only_fades(estimate, inverse)
     separated = _separated(estimate, found, interior, ok)
     overall = 1 + jnp.abs(found.excess.sum(axis=0)) / jnp.where(found.is_held, 1.0, 2.0)
-    is_suspect = ok & (jnp.max(overall) > _FAR_FOR_A_JUMP) & estimate.field.may_jump
+    is_suspect = ok & (jnp.max(overall) > _SOME_JUMPS) & estimate.field.may_jump
 
     # Rounding can stop a run towards infinity, and leaves J all but singular.
     is_fragile = ok & ~(jnp.max(jnp.abs(estimate.tableau.matrix[:q, :q])) < epsilon(noise) ** -0.6)
@@ -66,9 +68,9 @@ def diagnose(
         (jnp.any(is_curved), Nonlinearity.CURVED),
         default=Nonlinearity.NONE,
     )
-    shown = is_flat | is_curved | separated[:-1] | (jumps & (overall > _FAR_FOR_A_JUMP))
+    shown = is_flat | is_curved | separated[:-1] | (jumps & (overall > _SOME_JUMPS))
     status = first_status(
-        (jumps & (~ok | (jnp.max(overall) > _FAR)), Status.JUMP),
+        (jumps & (~ok | (jnp.max(overall) > _MOSTLY_JUMPS)), Status.JUMP),
         (is_plateau, Status.PLATEAU),
         default=status,
     )

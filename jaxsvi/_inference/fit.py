@@ -20,6 +20,7 @@ from jaxsvi._inference.summary import Summary, require_concrete, summarise
 from jaxsvi._inference.unknown_noise import Labels, warn_if_unbounded, warn_of_unknown_noise
 from jaxsvi._problem.program import Program, trace
 from jaxsvi._sets.base import require_count
+from jaxsvi._sets.simplex import Simplex
 from jaxsvi._solvers.solution import PerConstraint, Solution
 from jaxsvi._status import FailureWarning, NonlinearityWarning, warn, warn_of_failures
 from jaxsvi._trees import can_be_read, is_traced, record, static
@@ -184,13 +185,26 @@ class Fit(Solution):
                 simultaneous=bool(simultaneous),
             )
         _warn_if_undefined(self, interval)
-        return interval, freedom
+        return interval if for_z else self._feasible(function, interval, freedom), freedom
+
+    def _feasible(
+        self, function: Program | None, interval: Interval, freedom: Array | None
+    ) -> Interval:
+        """Cells keep to the set. Wald's ends and unbounded ones know only its simplest limits."""
+        is_simple = isinstance(self.S, Simplex) and function is None
+        is_curved = function is not None and not function.is_affine_in([True])
+        if is_simple or is_curved or not any(self.S._row_counts()):
+            return interval
+        if freedom is not None and can_be_read(freedom) and np.all(np.asarray(freedom) != 0):
+            return interval
+        needed = self.ok if freedom is None else jnp.any(freedom == 0, axis=-1)
+        return self._each(one_fit.feasible_part, function, own=(interval, needed))
 
     def _by_cells(
         self, function: Program | None, table: quantiles.Conditional, for_z: bool, uniform: bool
     ) -> tuple[Interval, Array]:
         def run(hasty: bool) -> tuple[Interval, Array]:
-            options = {"for_z": for_z, "uniform": uniform, "hasty": hasty}
+            options: dict[str, Any] = {"for_z": for_z, "uniform": uniform, "hasty": hasty}
             return self._each(one_fit.interval_by_cells, function, table, in_kernel=True, **options)
 
         is_small = len(capacities_for(self._basic.shape[-1])) == 1

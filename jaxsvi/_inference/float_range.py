@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.fit import Fit
-from jaxsvi._linalg.dense import diagonal, dot, epsilon, safe_sqrt, square_root
+from jaxsvi._linalg.dense import diagonal, epsilon, safe_sqrt, square_root
 from jaxsvi._linalg.lanes import if_any
 from jaxsvi._problem.field import Field
 from jaxsvi._status import Status
@@ -37,17 +37,19 @@ def checked_status(
     field: Field, fit: Fit, terms: Float[Array, " q"], inverse: Float[Array, "q q"], hasty: bool
 ) -> Int[Array, ""]:
     """The fit's status, unless a square was lost. `terms` add up to F, and `inverse` is M⁻¹."""
-    variances, least = diagonal(fit.covariance), _least(terms)
-    # A variance of zero may be true, which only the data can tell.
-    is_suspect = jnp.any((terms > 0) & (epsilon(terms) * terms < least) & (variances < least**2))
-    has_errors_outside = _is_outside(
-        dot(jnp.abs(inverse), safe_sqrt(variances)) / square_root(fit.n)
-    )
+    spread = safe_sqrt(diagonal(fit.covariance))
+    # A spread of zero may be true, which only the data can tell.
+    rounding = jnp.maximum(epsilon(terms) * terms, _least(terms) / 2)
+    is_suspect = _is_outside(jnp.where(spread < _least(terms), rounding, 0))
+    # The floor keeps a product that underflows from passing for a true zero.
+    parts = jnp.maximum(jnp.abs(inverse) * spread[None], _least(terms) / 2)
+    errors = jnp.max(jnp.where((inverse != 0) & (spread != 0)[None], parts, 0), axis=1)
+    has_errors_outside = _is_outside(errors / square_root(fit.n))
     if hasty:
         return jnp.where(is_suspect | has_errors_outside, int(Status.NOT_CONVERGED), fit.status)
 
     def by_data() -> Array:
-        return _has_noise_outside(field, fit, terms) | (~fit.ok & _has_data_outside(field))
+        return _has_noise_outside(field, fit, terms) | _has_data_outside(field)
 
     needed = is_suspect | ~fit.ok
     is_outside = needed & if_any(needed, by_data, jnp.bool_(False))

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvi._inference.ellipsoid import Ellipsoid, Interval, build_ellipsoid
+from jaxsvi._inference.feasible import within_range
 from jaxsvi._inference.intervals import by_cells, calibration, wald
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._inference.regularity import Regularity, regularity
 from jaxsvi._inference.targets import Targets, clip_to_range, linear_range, linear_targets
 from jaxsvi._linalg.dense import safe_sqrt, square_root
+from jaxsvi._linalg.lanes import if_any
 from jaxsvi._linalg.spectrum import factorise, numerical_rank, truncate
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.implicit import guard
 from jaxsvi._solvers.semismooth_newton import normal_jacobian
 from jaxsvi._solvers.solution import PerConstraint, per_constraint
 from jaxsvi._status import Status
-from jaxsvi._trees import is_float
+from jaxsvi._trees import choose, is_float
 
 if TYPE_CHECKING:
     from jaxsvi._inference.fit import Fit
@@ -179,3 +181,16 @@ def wald_interval(
         )
 
     return _unless_failed(interval, fit, function)
+
+
+def feasible_part(
+    fit: Fit, function: Program | None, interval: Interval, needed: Array
+) -> Interval:
+    """Of intervals for x or a linear function of it."""
+
+    def cut() -> Interval:
+        constraints, targets = fit.S._constraints(fit.x.dtype), linear_targets(function, fit.x)
+        ends = within_range(constraints, targets, fit.x, *map(jnp.ravel, interval))
+        return Interval(*(end.reshape(interval.low.shape) for end in ends))
+
+    return choose(needed, if_any(needed, cut, interval), interval)

@@ -14,7 +14,7 @@ from jaxsvi._problem.field import Field
 
 # The share of the rows' forces that may push back, and how much steeper than J their mean must be
 # further in, for a loss to count as fading. An exponential tail is e - 1 times as steep.
-_DISSENT, _FADING = 0.01, 1.15
+_DISSENT, _FADING = 0.003, 1.15
 
 
 class Estimate(NamedTuple):

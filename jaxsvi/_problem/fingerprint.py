@@ -24,8 +24,8 @@ class Fingerprint(NamedTuple):
 
     @property
     def is_complete(self) -> bool:
-        """Whether the digest leaves out no array, rule or callback."""
-        return not any(type(one) is object or _is_code(one) for one in self.objects)
+        """Whether the digest leaves out no array or rule."""
+        return not any(type(one) is object for one in self.objects)
 
 
 # The digests of the rules that led to a jaxpr; or None, to leave its own rules unread.

@@ -49,6 +49,8 @@ class Recipe(NamedTuple):
         types = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self.inputs]
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             traced = jax.make_jaxpr(lambda *args: self(*args))(*types)
+            if traced.consts:  # A nested call is the one place that can hold them.
+                traced = jax.make_jaxpr(jax.jit(lambda *args: self(*args)))(*types)
         return traced if self.is_closed else opened(traced)
 
 

@@ -1,6 +1,7 @@
 """Solve a deterministic problem, and report on its constraints."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -87,13 +88,18 @@ class Solution:
         return Face(self.x, self._row_multipliers, self._basic)
 
     def _each(
-        self, function: Callable[..., T], *shared: Any, in_kernel: bool = False, **options: Any
+        self,
+        function: Callable[..., T],
+        *shared: Any,
+        own: tuple[Any, ...] = (),
+        in_kernel: bool = False,
+        **options: Any,
     ) -> T:
-        """`function(one replicate, *shared, **options)` for each replicate. Options are static.
+        """`function(one replicate, *shared, *its part of own, **options)`. Options are static.
 
         If its time goes `in_kernel`, a batch too loses nothing by the quicker code generator.
         """
-        arguments = (function, tuple(options.items()), self, *shared)
+        arguments = (function, tuple(options.items()), (self, own), *shared)
         is_batch = self.status.ndim > 0
         if is_batch and not in_kernel:
             return _for_each(*arguments)
@@ -101,17 +107,23 @@ class Solution:
 
 
 @entry_point(0, 1)
-def _for_each(function: Callable[..., T], options: Any, result: Solution, *shared: Any) -> T:
-    batch, q = result.status.shape, result.x.shape[-1]
+def _for_each(
+    function: Callable[..., T], options: Any, each: tuple[Solution, Any], *shared: Any
+) -> T:
+    batch, q = each[0].status.shape, each[0].x.shape[-1]
+
+    def for_one(shared: Any, one: tuple[Solution, Any]) -> T:
+        return function(one[0], *shared, *one[1], **dict(options))
+
     if not batch:
-        return function(result, *shared, **dict(options))
+        return for_one(shared, each)
 
-    def for_share(shared: Any, share: Solution) -> T:
-        count = share.status.size
+    def for_share(shared: Any, share: tuple[Solution, Any]) -> T:
+        count = share[0].status.size
         chunk = 256 if is_symbolic(count) or count <= 256 else max(1, min(256, 2**11 // q**2 * 2))
-        return map_in_chunks(lambda one: function(one, *shared, **dict(options)), share, chunk)
+        return map_in_chunks(partial(for_one, shared), share, chunk)
 
-    flat = jax.tree.map(lambda a: a.reshape(result.status.size, *a.shape[len(batch) :]), result)
+    flat = jax.tree.map(lambda a: a.reshape(each[0].status.size, *a.shape[len(batch) :]), each)
     out = on_own_devices(for_share, shared, flat)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), out)
 

@@ -13,7 +13,7 @@ import numpy as np
 FORMAT_VERSION = 2
 _CHECKSUM_BYTES = 64
 
-Arrays = dict[str, np.ndarray]
+Sums = dict[str, np.ndarray]  # A study's arrays, by name.
 
 
 def _checksum(content: bytes) -> bytes:
@@ -43,7 +43,7 @@ def damaged(path: str | os.PathLike[str], reason: Any) -> ValueError:
     return ValueError(f"{path} is not a saved study, or is damaged: {reason}")
 
 
-def _members(content: bytes) -> Arrays:
+def _members(content: bytes) -> Sums:
     # Each is read to its end, which NumPy need not do, so that its CRC is always checked.
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return {
@@ -52,7 +52,7 @@ def _members(content: bytes) -> Arrays:
         }
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Sums]:
     content = Path(path).read_bytes()
     try:
         arrays = _members(content)

@@ -13,14 +13,14 @@ from jax.experimental import multihost_utils
 
 from jaxsvi._inference.quantiles import hotelling_by_rank
 from jaxsvi._problem.fingerprint import fingerprint
+from jaxsvi._problem.program import Program
 from jaxsvi._status import warn
+from jaxsvi._study.archive import Sums
 from jaxsvi._study.study import ROBUST_VERSION, SCORE_VERSION, Study
 from jaxsvi._study.tally import BY_CELLS, KEPT_STATISTICS, Experiment, Plan
 
 _EARLIER = "The checkpoint {} has tallies of an earlier release's {}"
 _KINDS = {"robust": "robust intervals", "score": "score region for dependent rows"}
-
-Sums = dict[str, np.ndarray]
 
 
 def probe_of(sums: Sums) -> np.ndarray:
@@ -35,7 +35,11 @@ def settings_of(experiment: Experiment, plan: Plan, n: int, replicates: int) -> 
         return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
 
     request, solver = experiment.request, plan.solver
-    arrays, code = jax.tree.flatten((experiment.sampler, request.field.program, request.estimator))
+    programs = (experiment.sampler, request.field.program, request.field.loss, request.estimator)
+    arrays, structure = jax.tree.flatten(programs)
+    code = fingerprint([str(structure), *arrays])
+    nodes = jax.tree.leaves(programs, is_leaf=lambda node: isinstance(node, Program))
+    parts = [code, *(node.code.fingerprint for node in nodes if isinstance(node, Program))]
     settings = {
         "key": np.asarray(jax.random.key_data(experiment.key)).tolist(),
         "n": n,
@@ -47,7 +51,7 @@ def settings_of(experiment: Experiment, plan: Plan, n: int, replicates: int) -> 
         "start": digest(request.start),
         "solver": solver and [type(solver).__name__, solver.max_steps, solver.tolerance],
         "covariance": type(request.estimator).__name__,
-        "code": fingerprint([str(code), *arrays]).digest,
+        "code": code.digest if all(part.is_complete for part in parts) else None,
     }
     if any(name.startswith("robust") for name in plan.methods):
         settings["robust"] = ROBUST_VERSION
@@ -118,8 +122,15 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
             np.int32(study.replicates), "All processes must see `checkpoint`."
         )
     theirs, ours = json.loads(study._settings), json.loads(fresh._settings)
-    has_same_code = _in_every_process(ours.pop("code") == theirs.get("code"))
+    code = ours.pop("code")
+    has_same_code = study is fresh or _in_every_process(bool(code) and code == theirs.get("code"))
     changed = _set_by_rounding(study)
+    # Without the same code, something that depends on every draw must be left to compare.
+    witnesses = (
+        ("low.",) if "code" in theirs else ("low.", "statistic.ellipsoid", "statistic.score")
+    )
+    if not (has_same_code or any(k.startswith(witnesses) for k in set(study._sums) - changed)):
+        changed = set()
     outdated = _outdated(study, theirs, ours)
     earlier = _EARLIER.format(path, " and ".join(_KINDS[kind] for kind in outdated))
     if outdated:
@@ -159,4 +170,7 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
     if outdated:
         warn(f"{earlier}. Use another path to measure today's.")
         return study
-    return dataclasses.replace(study, _settings=fresh._settings)
+    study = dataclasses.replace(study, _settings=fresh._settings)
+    if not has_same_code and code and "code" in theirs and jax.process_index() == 0:
+        study.save(path)  # So that the replicates are not repeated again.
+    return study

@@ -26,7 +26,8 @@ from jaxsvi._problem.program import Program, require_function, trace_tree
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.search import read_solver
 from jaxsvi._status import warn_of_counts
-from jaxsvi._study.checkpoint import Sums, probe_of, resume, settings_of
+from jaxsvi._study.archive import Sums
+from jaxsvi._study.checkpoint import probe_of, resume, settings_of
 from jaxsvi._study.devices import untied, without_a_set_mesh
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import INTERVALS, REGIONS, Experiment, Plan, tally

@@ -1,0 +1,64 @@
+"""Results can be pickled and copied, with the F that some of them hold."""
+
+import copy
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxsvi as svi
+from jaxsvi._problem.program import trace
+from tests.helpers import close, regression_data, squares
+from tests.test_program import HIDING_PLACES, X, random_map
+
+DATA, PLAIN = regression_data(), {"covariance": "sample"}
+
+
+def pickled(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.mark.parametrize("duplicate", [pickled, copy.deepcopy])
+def test_results_are_equal_afterwards(duplicate):
+    shift, S = np.full(3, 0.1), svi.Orthant(3)
+    problem = svi.Problem(lambda x, s: squares(x, s) + jax.nn.softplus(x) * shift, S)
+    model = svi.models.least_squares(*DATA, S, **PLAIN)
+    law = svi.LimitLaw(S, np.eye(3), np.eye(3), np.zeros(3))
+    for result in (model, model.fit.ellipsoid(), law, svi.Box({"a": 0}, 1)):
+        assert jax.tree.structure(duplicate(result)) == jax.tree.structure(result)
+        jax.tree.map(np.testing.assert_array_equal, duplicate(result), result)
+    region = svi.score_region(problem, DATA, covariance=lambda values: jnp.cov(values.T))
+    close(duplicate(region).statistic(X), region.statistic(X))
+
+
+def test_a_pickle_opens_in_another_process():
+    program = trace("F", lambda x: jnp.linalg.solve(jnp.diag(x), jax.nn.relu(x - 2)), X)
+    script = """
+import pickle, sys, jax, numpy
+jax.config.update("jax_enable_x64", True)
+print(*pickle.load(sys.stdin.buffer)(numpy.arange(2.0, 5)))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(program))
+    close(np.array(printed.split(), float), [0, 1 / 3, 1 / 2])
+
+
+PROGRAMS = {name: hide(np.array([1.0, 2.0, 3.0])) for name, hide in HIDING_PLACES.items()} | {
+    "grammar": random_map(np.random.default_rng(4), 4)(X),
+    "kink": lambda x: jax.nn.softplus(x - 2) + jax.nn.relu(x - 2) ** 2,
+    "sort": lambda x: jnp.sort(x**2) * lax.fori_loop(0, 2, lambda _, v: jnp.sin(v), x),
+}
+
+
+@pytest.mark.parametrize("function", PROGRAMS.values(), ids=PROGRAMS)
+def test_a_pickled_program_keeps_its_values_and_derivatives(function):
+    def to_second_order(function):
+        return jax.jit(
+            lambda x: (function(x), jax.jacrev(jax.jacrev(function))(x), jax.jacrev(function)(x))
+        )(X)
+
+    close(to_second_order(pickled(trace("F", function, X))), to_second_order(function))
