@@ -141,7 +141,8 @@ def study(replicates=20_480):
 
 
 def gradients():
-    A, b = harness.draw(E2, 50, 4000)
+    # Inside a trace, a batch is fitted on the devices where it lies.
+    A, b = (devices.spread(a, 4000 // jax.device_count()) for a in harness.draw(E2, 50, 4000))
 
     def loss(shift):
         fits = plain_fits(

@@ -78,6 +78,7 @@ def test_intervals_near_kinks_of_rows(name, method):
     check_gradient(outputs, {"set": numbers, "data": (X, 0.5 * y)})
 
 
+@pytest.mark.slow
 def test_each_kind_of_end_has_its_derivative():
     """Ends lie on faces of every rank, at vertices, and where a constraint lets go."""
     rng = np.random.default_rng(0)

@@ -142,6 +142,7 @@ def test_assumption_two(J, c, max_cells, verdict):
     assert fit.regularity(max_cells=max_cells) == svi.Regularity[verdict]
 
 
+@pytest.mark.slow
 def test_robust_intervals_cover_where_the_papers_do_not():
     example = svi.examples.ten_dimensional(1)
     samples = jax.vmap(lambda key: example.sampler(key, 50))(

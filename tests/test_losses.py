@@ -33,7 +33,7 @@ def test_a_decay_curve_is_found_from_any_start(start):
     expected = optimize.curve_fit(curve, T, Y, (1, 6, 4), xtol=1e-14, ftol=1e-14)[0]
     fit = svi.fit(DECAY, (T, Y), start=start, **PLAIN)
     close(fit.x, expected, 1e-7)
-    close(fit.x, (0.700, 5.984, 4.015), 5e-4)
+    close(fit.x, [0.700, 5.984, 4.015], 5e-4)
 
 
 @pytest.mark.parametrize(("y", "start"), [(Y, 800), (np.array([10, 4, 5, 5, 5.0]), 2)])

@@ -60,6 +60,7 @@ def test_logistic_agrees_with_statsmodels():
     close(result.fit.standard_error[1:], expected.bse[1:] * (442 / 441) ** 0.5, 1e-8)
 
 
+@pytest.mark.slow
 def test_separable_data_have_no_estimate():
     design, response = regression_data()
     rare = np.column_stack([design[:, :2], (response > 0) & (design[:, 2] > 0)])

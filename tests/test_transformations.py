@@ -59,6 +59,7 @@ def test_sharded_input_and_a_start_for_each_replicate():
     close(fits.x, [svi.fit(SIGNED, data).x for data in zip(Xs[:6], ys[:6], strict=True)])
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_under_the_callers_own_vmap():
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("mine",)), PartitionSpec("mine"))
     data = (Xs[:6], ys[:6])

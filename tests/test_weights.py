@@ -64,6 +64,7 @@ def test_equal_weights_change_nothing(covariance):
     close(weighted.corrected_covariance, plain.corrected_covariance)
 
 
+@pytest.mark.slow
 def test_a_batch_takes_shared_or_own_weights():
     problem, data = (
         svi.AffineProblem(svi.Orthant(3)),

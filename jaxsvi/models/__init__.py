@@ -1,4 +1,4 @@
-"""Ready models. Each takes data as arrays or pandas tables, and returns a `ModelFit`.
+"""Ready models. Each takes data as arrays or tables, and returns a `ModelFit`.
 
 Further keyword arguments (`covariance`, `solver`, `names`, `weights`) are as in `fit`.
 """
