@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 import jaxsvi as svi
 from bench import baselines, harness, interval_speed, solver_speed
 from jaxsvi._compilation import with_wide_vectors
+from jaxsvi._meshes import AXIS, all_devices
 from jaxsvi._study import devices
 from jaxsvi._study.threefry import vectorised
 
@@ -103,9 +104,9 @@ def study(replicates=20_480):
         def share(chunks):
             return jax.lax.scan(draw_chunk, draw_chunk(None, chunks[0])[0], chunks)[0]
 
-        split = PartitionSpec(devices.AXIS)
+        split = PartitionSpec(AXIS)
         shares = jax.shard_map(
-            share, mesh=devices.mesh(), in_specs=split, out_specs=split, check_vma=False
+            share, mesh=all_devices(), in_specs=split, out_specs=split, check_vma=False
         )
         return partial(with_wide_vectors(shares, ()), np.arange(replicates).reshape(-1, 32))
 

@@ -11,14 +11,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxsvi._trees import in_some_of, is_symbolic, is_traced
 
 T = TypeVar("T")
+
+AXIS = "replicates"
 
 # `lax.pcast` cannot undo "varying", and its transpose is a sum over the devices. This is the
 # identity in both directions.
@@ -30,6 +33,22 @@ _retype.def_abstract_eval(
 mlir.register_lowering(_retype, lambda context, array, **_: [array])
 ad.deflinear2(_retype, lambda change, _, *, old, new: [_retype.bind(change, old=new, new=old)])
 batching.defvectorized(_retype)
+
+
+def all_devices() -> Mesh:
+    """Those of all the processes, along one axis."""
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def anchored(tree: T) -> T:
+    """Sharded arrays that a `jit` closes over keep the mesh in their type, but lose its devices."""
+
+    def anchor(array: Any) -> Any:
+        sharding = None if is_traced(array) else getattr(array, "sharding", None)
+        is_divided = isinstance(sharding, NamedSharding) and sharding.mesh.are_all_axes_auto
+        return lax.with_sharding_constraint(array, sharding) if is_divided else array
+
+    return jax.tree.map(anchor, tree) if jax.sharding.get_abstract_mesh().empty else tree
 
 
 def mesh_of(tree: Any) -> AbstractMesh:
@@ -105,8 +124,13 @@ def on_own_devices(function: Callable[[Any, Any], T], shared: Any, batch: Any) -
     """
     mesh, count = mesh_of(batch), jax.tree.leaves(batch)[0].shape[0]
     devices, whole = automatic_devices(mesh), PartitionSpec()
+    # Results of `fit_batch` may have been closed over, which leaves `jit` unaware of their devices.
+    is_ours = jax.sharding.get_abstract_mesh().empty and mesh == all_devices().abstract_mesh
     on_each = functools.partial(
-        jax.shard_map, mesh=mesh, axis_names=set(mesh.auto_axes), check_vma=False
+        jax.shard_map,
+        mesh=all_devices() if is_ours else mesh,
+        axis_names=set(mesh.auto_axes),
+        check_vma=False,
     )
     if devices == 1 or is_symbolic(count):
         return function(shared, batch)

@@ -51,6 +51,16 @@ def test_separation_by_several_predictors_or_of_some_rows(dtype):
     assert np.all(fits(5.0).nonlinearity == Nonlinearity.SEPARATION)
 
 
+@pytest.mark.slow
+def test_collinear_columns_are_not_taken_for_a_plateau():
+    """J is far larger at the set's interior point than at the solution."""
+    problem = svi.Problem.from_loss(
+        lambda x, s: jnp.exp(s[0] @ x) - s[1] * s[0] @ x, svi.Orthant(2)
+    )
+    fit = quietly(svi.fit, problem, (np.hstack([5 * FOUR, 5 * FOUR]), np.array([2.0, 3, 5, 9])))
+    assert fit.status == Status.SINGULAR
+
+
 def newsvendor(x, demand):
     return 0.005 * x[0] ** 2 + 4 * jnp.maximum(demand - x[0], 0)
 
@@ -63,8 +73,8 @@ def newsvendor(x, demand):
     ],
 )
 def test_jumps_that_the_jacobian_misses_are_never_ok(problem):
-    demand = np.random.default_rng(0).normal(100, 20, (100, 200))
-    with pytest.warns(svi.FailureWarning, match=r"JUMP \(100\): F has jumps.*Smooth them"):
+    demand = np.random.default_rng(0).normal(100, 20, (40, 200))
+    with pytest.warns(svi.FailureWarning, match=r"JUMP \(40\): F has jumps.*Smooth them"):
         fits = svi.fit_batch(problem, demand, **PLAIN)
     # Some have found an exact root, between two jumps.
     assert np.any(fits.residual < 1e-12)

@@ -50,6 +50,7 @@ print(*pickle.load(sys.stdin.buffer)(numpy.arange(2.0, 5)))
 PROGRAMS = {name: hide(np.array([1.0, 2.0, 3.0])) for name, hide in HIDING_PLACES.items()} | {
     "grammar": random_map(np.random.default_rng(4), 4)(X),
     "kink": lambda x: jax.nn.softplus(x - 2) + jax.nn.relu(x - 2) ** 2,
+    "projection": svi.Polyhedron([[1, 1, 1]], [1], lower=0).project,
     "sort": lambda x: jnp.sort(x**2) * lax.fori_loop(0, 2, lambda _, v: jnp.sin(v), x),
 }
 

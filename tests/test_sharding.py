@@ -154,7 +154,7 @@ def test_indexing_summaries_and_studies_under_a_mesh(kind):
         def sampler(key, n):
             return centre[None] + jax.random.normal(key, (n, 2))
 
-        key = jax.random.key(0)
+        key = jax.device_put(jax.random.key(0), centre.sharding)
         return svi.coverage_study(key, problem, sampler, n=9, replicates=64, truth=centre)
 
     mesh, wanted, tallies = mesh_with(kind), expected(), study()
@@ -168,9 +168,26 @@ def test_indexing_summaries_and_studies_under_a_mesh(kind):
 
 def test_arrays_committed_to_one_device_under_jit():
     data = jax.device_put((Xs, ys), jax.devices()[1])
-    found = jax.jit(lambda data: svi.fit_batch(SIGNED, data, covariance="sample").x)(data)
+    options = {"covariance": "sample", "start": jnp.ones(2)}
+    found = jax.jit(lambda data: svi.fit_batch(SIGNED, data, **options).x)(data)
     close(found, expected()[0])
     assert found.devices() == {jax.devices()[1]}
+
+
+@pytest.mark.slow
+def test_a_jit_may_close_over_sharded_arrays():
+    fits, X = svi.fit_batch(SIGNED, (Xs, ys)), divided(mesh_with(AUTO), Xs)
+    close(jax.jit(lambda: outputs(fits))(), expected())
+    close(jax.jit(lambda y: svi.fit_batch(SIGNED, (Xs, y), start=fits.x + 1).x)(ys), fits.x)
+    close(jax.jit(lambda y: svi.fit_batch(SIGNED, (X, y)).x)(ys), fits.x)
+
+
+@pytest.mark.slow
+def test_f_may_call_the_library_under_a_mesh():
+    problem = svi.Problem(lambda x, row: x - SLANTED.project(row), svi.Reals(2))
+    mesh, wanted = mesh_with(EXPLICIT), SLANTED.project(Xs).mean(axis=1)
+    with jax.set_mesh(mesh):
+        close(svi.fit_batch(problem, divided(mesh, Xs)).x, wanted)
 
 
 @pytest.mark.slow

@@ -154,4 +154,6 @@ def numbers_of(name: str, frame: Frame) -> np.ndarray:
         if (infinite := np.isinf(arrays[-1])).any():
             row = frame.row(int(np.argmax(infinite)))
             raise ValueError(f"`{name}` is infinite in column {label!r}, row {row}.")
-    return arrays[0] if frame.is_series else np.stack(arrays).T
+    # Booleans beside numbers make a table float64, as they do in pandas.
+    is_mixed = len({array.dtype == bool for array in arrays}) > 1
+    return arrays[0] if frame.is_series else np.stack(arrays, dtype=float if is_mixed else None).T

@@ -85,6 +85,7 @@ def warn_of_leftovers(name: str, frame: Frame, numbers: np.ndarray) -> None:
     if len(numbers) < 2 or not numbers.size or numbers.dtype.kind not in "iuf":
         return
     numbers = numbers.reshape(len(numbers), -1)
+    numbers = numbers if numbers.dtype.kind == "f" else numbers.astype(float)
     if found := [*_in_columns(frame, numbers), *_in_rows(frame, numbers)]:
         more = f" {len(found) - 3} more columns or rows are suspect." if len(found) > 3 else ""
         warn(" ".join(f"`{name}` {finding}" for finding in found[:3]) + more, DataWarning)

@@ -99,14 +99,19 @@ def _face(estimate: Estimate) -> Bool[Array, " size"]:
 def _has_flattened(estimate: Estimate, interior: Array) -> Bool[Array, ""]:
     """Whether, in some direction along the face, J is next to nothing of what it is inside S."""
     usual, q = estimate.field.condensed().jacobian(interior), len(interior)
-    # The ridge is all that a direction has if it is singular at both points, and then adds nothing.
-    ridge = tolerance(usual) * jnp.diag(variable_scales(usual) ** -2)
-    system = build_system(estimate.jacobian + ridge, estimate.value, estimate.constraints)
-    basic, scale = _face(estimate), system.scale[:q]
-    inverse = at_basis(system, basic, jnp.zeros_like(system.offset)).matrix[:q, :q]
-    terms = inverse * usual.T * scale[:, None] * scale[None]
-    ratio = jnp.sum(jnp.where(basic[:q, None] & basic[None, :q], terms, 0))
-    return jnp.abs(ratio) > epsilon(ratio) ** -0.5
+    ridge, basic = tolerance(usual) * jnp.diag(variable_scales(usual) ** -2), _face(estimate)
+
+    def ratio(matrix: Array, jacobian: Array) -> Array:
+        """The trace of jacobian⁻¹ matrix on the face."""
+        system = build_system(jacobian + ridge, estimate.value, estimate.constraints)
+        inverse = at_basis(system, basic, jnp.zeros_like(system.offset)).matrix[:q, :q]
+        terms = inverse * matrix.T * system.scale[:q, None] * system.scale[None, :q]
+        return jnp.abs(jnp.sum(jnp.where(basic[:q, None] & basic[None, :q], terms, 0)))
+
+    # The second counts the directions in which J is singular inside S too, as for collinear data.
+    pairs = jnp.stack([usual, ridge]), jnp.stack([estimate.jacobian, usual])
+    flattening, nullity = jax.vmap(ratio)(*pairs)
+    return (flattening > epsilon(usual) ** -0.5) & (nullity < 0.5)
 
 
 def _around(estimate: Estimate, inverse: Array, interior: Array) -> Float[Array, "2 3 q"]:

@@ -66,10 +66,11 @@ def _only_converts(program: Program, marked: Sequence[bool]) -> bool:
 
 def _either(small: Program, large: Program, x: Array, *leaves: Array) -> Array:
     """`small`, which takes floats and so cannot overflow, for a scenario that floats can hold."""
-    floats = [leaf.astype(kind.dtype) for leaf, kind in zip(leaves, small.inputs[1:], strict=True)]
-    sizes = [
-        jnp.abs(b).max(initial=0) for a, b in zip(leaves, floats, strict=True) if a.dtype != b.dtype
-    ]
+    floats, sizes = list(leaves), []
+    for k, kind in enumerate(small.inputs[1:]):
+        if leaves[k].dtype != kind.dtype:
+            floats[k] = leaves[k].astype(kind.dtype)
+            sizes.append(jnp.abs(floats[k]).max(initial=0))
     fits = jnp.max(jnp.stack(sizes)) < _largest_exact(x.dtype)
     value = small(x, floats)
     return jnp.where(fits, value, large(x, leaves).astype(value.dtype))

@@ -24,6 +24,8 @@ from jaxsvi._problem.jaxprs import (
 from jaxsvi._trees import is_float
 
 _ONLY_PLACING = ("pvary", "reshard", "sharding_constraint", "device_put")
+# Calls that only change how the jaxpr in this parameter is run.
+_EQUAL_TO = {"jit": "jaxpr", "custom_vmap_call": "call", "compiled_whole": "traced"}
 
 
 class Recipe(NamedTuple):
@@ -139,8 +141,10 @@ def _step(jaxpr: Any, equation: JaxprEqn, depth: int) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _ONLY_PLACING:
         return _unchanged
-    if name == "jit":
-        return recipe_of(params["jaxpr"], depth)
+    if name in _EQUAL_TO:
+        return recipe_of(params[_EQUAL_TO[name]], depth)
+    if name == "reduce":  # Its jaxpr says the same as its Python function.
+        params = params | {"computation": None}
     if name in WITH_RULE:
         try:
             rule = recipe_of(traced_rule(jaxpr, equation), depth - 1) if depth else None

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsvi._affine.constraints import Constraints, Face
@@ -22,7 +23,7 @@ from jaxsvi._solvers.minimum import is_minimum
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._status import Status
-from jaxsvi._trees import choose, is_traced
+from jaxsvi._trees import can_be_read, choose
 
 _BY_NAME = {
     "newton": SemismoothNewton,
@@ -71,7 +72,7 @@ def read_start(
     point = as_point("start", start, dim, dtype, namings)
     if point.shape[:-1] not in ((), batch):
         raise ValueError(f"`start` must have shape ({dim},), not {point.shape}.")
-    if not is_traced(point) and not jnp.all(jnp.isfinite(point)):
+    if can_be_read(point) and not np.isfinite(np.asarray(point)).all():
         raise ValueError("`start` must be finite.")
     return point
 

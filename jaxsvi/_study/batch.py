@@ -15,7 +15,7 @@ from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_
 from jaxsvi._inference.request import Request, read_data, read_request
 from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._limits import chunk_for, require_room
-from jaxsvi._meshes import automatic_devices, entry_point, mesh_of, on_own_devices
+from jaxsvi._meshes import anchored, automatic_devices, entry_point, mesh_of, on_own_devices
 from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.base import require_count
 from jaxsvi._solvers.driver import Solver
@@ -85,7 +85,7 @@ def fit_batch(
     if is_ours_to_spread:
         shared, members = untied(shared), jax.tree.map(partial(spread, share=share), members)
     else:
-        members = jax.tree.map(shareable, members)
+        shared, members = anchored((shared, jax.tree.map(shareable, members)))
     inputs = (shared, members, count, chunk, solver)
     fits = hasty_first(lambda hasty: _fit_all(*inputs, hasty), inputs, all_ok)
     labels = labels_of_essential(fits, {"groups": getattr(covariance, "groups", None)})

@@ -187,7 +187,7 @@ def _experiment(
 ) -> tuple[Experiment, int]:
     """The study's arrays, and the bytes that one replicate takes."""
     q = require_problem(problem).S.dim
-    key = as_key(key)
+    key = untied(as_key(key))
     program, shapes = _trace_sampler(sampler, key, n)
     data = read_data(problem, shapes, names)
     request = read_request(data, start, covariance)

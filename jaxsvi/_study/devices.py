@@ -8,16 +8,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsvi._compilation import in_a_trace
+from jaxsvi._meshes import AXIS, all_devices
 from jaxsvi._sets.base import require_count
-from jaxsvi._trees import can_be_read
+from jaxsvi._trees import can_be_read, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-AXIS = "replicates"
 
 _ALIGNMENT = 64
 _LARGE_BYTES = 2**22
@@ -43,13 +42,8 @@ def use_all_cores(count: int | None = None) -> int:
     return count
 
 
-def mesh() -> Mesh:
-    """All the devices of all the processes, along one axis."""
-    return Mesh(np.array(jax.devices()), (AXIS,))
-
-
 def without_a_set_mesh(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that uses `mesh()`, whatever its caller has set."""
+    """For a function that uses `all_devices()`, whatever its caller has set."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -62,14 +56,17 @@ def without_a_set_mesh(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def untied(tree: T) -> T:
-    """With its arrays on every device, since those tied to others could not meet sharded ones."""
-    everywhere = NamedSharding(mesh(), PartitionSpec())
+    """With no array tied to devices of its own, since those could not meet sharded ones."""
+    everywhere = NamedSharding(all_devices(), PartitionSpec())
 
     def free(array: Any) -> Any:
-        if not getattr(array, "committed", False):
+        if is_traced(array) or not getattr(array, "committed", False):
             return array
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) or not can_be_read(array):
+        if not can_be_read(array):
             return jax.device_put(array, everywhere)
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            data, kind = np.asarray(jax.random.key_data(array)), jax.random.key_impl(array)
+            return jax.random.wrap_key_data(jax.device_put(data), impl=kind)
         return np.asarray(array)
 
     return jax.tree.map(free, tree)
@@ -100,7 +97,7 @@ def spread(array: Any, share: int) -> jax.Array:
 
     If the rows do not divide evenly, the last devices' shares overlap those before them.
     """
-    sharding = NamedSharding(mesh(), PartitionSpec(AXIS))
+    sharding = NamedSharding(all_devices(), PartitionSpec(AXIS))
     count, total = array.shape[0], share * jax.device_count()
     on_host = isinstance(array, np.ndarray) or (
         jax.default_backend() == "cpu"

@@ -20,10 +20,10 @@ from jaxsvi._inference.score import score_at
 from jaxsvi._linalg.dense import dot, tolerance
 from jaxsvi._linalg.factor import squared_distance
 from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank
+from jaxsvi._meshes import AXIS, all_devices
 from jaxsvi._problem.program import Program
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._status import Status
-from jaxsvi._study.devices import AXIS, mesh
 
 REGIONS = ("ellipsoid", "score")
 BY_CELLS = ("robust", "uniform")
@@ -189,6 +189,6 @@ def tally(
 
     whole = PartitionSpec()
     sharded = jax.shard_map(
-        on_device, mesh=mesh(), in_specs=whole, out_specs=whole, check_vma=False
+        on_device, mesh=all_devices(), in_specs=whole, out_specs=whole, check_vma=False
     )
     return sharded(experiment, first, stop)

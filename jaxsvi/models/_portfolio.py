@@ -68,7 +68,8 @@ def _allocations(namings: list[Names], cap: Any, groups: Groups) -> Set:
         return Simplex(q)
     caps, floors = [], []
     for members, limit in groups.items() if isinstance(groups, Mapping) else groups:
-        row, limit = _members(members, namings), limit if np.ndim(limit) else (None, limit)
+        row, is_pair = _members(members, namings), isinstance(limit, tuple | list) or np.ndim(limit)
+        limit = limit if is_pair else (None, limit)
         if len(limit) != 2:
             raise ValueError(f"`groups` takes a cap or a pair (floor, cap), not {limit!r}.")
         floor, most = (
