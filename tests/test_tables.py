@@ -99,7 +99,7 @@ def test_points_are_matched_by_name():
 def test_a_start_and_a_truth_are_matched_by_name():
     wells = svi.Problem(lambda x, s: x**3 - x, svi.Reals(3))
     request = svi._inference.request
-    start = request.read_request(request.read_data(wells, X), LOWER, None).start
+    start = request.read_request(request.read_samples(wells, X), LOWER, None).start
     close(start, [-1, -0.3, 0.2])
     experiment, _ = svi._study.coverage._experiment(
         np.uint32([0, 0]), wells, lambda key, n: design, 60, UPPER, None, None, list("abc")
@@ -122,6 +122,7 @@ def test_firms_and_links_are_matched_by_name():
     market = models.cournot(demand, 1, costs, capacity={"old": 2}, **PLAIN)
     assert market.names == ("new", "old", "price")
     close(market.x, [2, 2, 6])
+    close(models.cournot(demand, 1, costs, names=["old", "new"], **PLAIN).x, [4, 1, 5])
     times, uses = pd.DataFrame({"fast": [1, 1], "slow": [2, 4]}), np.eye(2)
     uses = pd.DataFrame(uses, index=["slow", "fast"], columns=["p", "q"])
     flows = models.traffic(uses, [0, 0], [10], times, {"slow": 1, "fast": 2}, **PLAIN)

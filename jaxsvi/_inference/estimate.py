@@ -12,10 +12,7 @@ from jaxsvi._affine.system import System
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._compilation import call_quickly, hasty_first, in_a_trace
 from jaxsvi._data.rows import require_same_rows
-from jaxsvi._data.scenarios import (
-    named_leaves,
-    require_finite_scenarios,
-)
+from jaxsvi._data.scenarios import named_leaves, require_finite_scenarios
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance.estimators import without_rounding_noise
 from jaxsvi._inference.covariance.jackknife import jackknife
@@ -26,7 +23,7 @@ from jaxsvi._inference.float_range import checked_status
 from jaxsvi._inference.one_fit import corrected_covariance
 from jaxsvi._inference.probes import Estimate
 from jaxsvi._inference.replicates import chunked_under_vmap
-from jaxsvi._inference.request import Request, read_data, read_request
+from jaxsvi._inference.request import Request, read_request, read_samples
 from jaxsvi._inference.uniqueness import unidentified
 from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._linalg.dense import diagonal, dot, safe_sqrt
@@ -145,7 +142,7 @@ def fit_quietly(
     tables: dict[str, Any] | None = None,
 ) -> Fit:
     """`fit` without its warnings. `tables` are what the samples were made from, by name."""
-    data = read_data(problem, samples, names)
+    data = read_samples(problem, samples, names)
     names = data.names
     clusters = getattr(covariance, "groups", None)
     tables = (tables or named_leaves(samples)[0]) | {"weights": weights, "groups": clusters}

@@ -41,7 +41,7 @@ class Data(NamedTuple):
         return next(filter(None, self.namings), None)
 
 
-def read_data(problem: Any, samples: Any, names: Any = None, axes: int = 1) -> Data:
+def read_samples(problem: Any, samples: Any, names: Any = None, axes: int = 1) -> Data:
     """The variables take `names`, or the columns of the first table that has q, or the set's."""
     S = require_problem(problem).S
     scenarios, columns = read_scenarios(samples, axes)

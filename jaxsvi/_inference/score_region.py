@@ -8,13 +8,10 @@ from jax import Array, lax
 
 from jaxsvi._compilation import in_a_trace
 from jaxsvi._data.rows import require_same_rows
-from jaxsvi._data.scenarios import (
-    named_leaves,
-    require_finite_scenarios,
-)
+from jaxsvi._data.scenarios import named_leaves, require_finite_scenarios
 from jaxsvi._inference import quantiles, resampling
 from jaxsvi._inference.covariance.estimators import Clustered, Estimator, NeweyWest, Supplied
-from jaxsvi._inference.request import read_data, read_request
+from jaxsvi._inference.request import read_request, read_samples
 from jaxsvi._inference.score import ScoreRegion, moments
 from jaxsvi._linalg.dense import diagonal
 from jaxsvi._linalg.spectrum import numerical_rank
@@ -98,7 +95,7 @@ def score_region(
     >>> region.contains([[1.0], [9.0]]).tolist()
     [True, False]
     """
-    level, data = quantiles.read_level(level), read_data(problem, samples, names)
+    level, data = quantiles.read_level(level), read_samples(problem, samples, names)
     require_same_rows(named_leaves(samples)[0] | {"groups": getattr(covariance, "groups", None)})
     field, S, _, estimator, *_ = read_request(data, None, covariance)
     if not in_a_trace(field):

@@ -73,10 +73,8 @@ class Descent(Solver):
         stalled = ~stationary & (iterate.residual < jnp.inf) & ~(moved & has_aim & gained)
         phase = memory.phase + stalled.astype(jnp.int32)
         phase = jnp.where(~stalled & (phase == _DAMPED), _NEWTON, phase)
-        lowest, escapes = (
-            jnp.fmin(memory.lowest_loss, loss),
-            memory.escapes + is_saddle.astype("i4"),
-        )
+        lowest = jnp.fmin(memory.lowest_loss, loss)
+        escapes = memory.escapes + is_saddle.astype(jnp.int32)
         memory = _Memory(slope, memory.first_value, loss, lowest, phase, escape, escapes)
         abandoned = (phase > _BY_F_ALONE) | ~all_finite(slope.jacobian)
         return Iterate(face, value, residual, stationary & ~is_saddle, abandoned, memory)

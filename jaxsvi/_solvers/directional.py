@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import differentiable_solution
-from jaxsvi._data.scenarios import read_scenarios
+from jaxsvi._data.rows import require_same_rows
+from jaxsvi._data.scenarios import named_leaves, read_scenarios
 from jaxsvi._linalg.dense import dot, tolerance
 from jaxsvi._meshes import entry_point
 from jaxsvi._problem.field import Field
@@ -66,6 +67,7 @@ def directional_derivative(
     def bound(parameters: Any) -> tuple[Field, Set]:
         first, second = build(parameters)
         if isinstance(first, Problem):
+            require_same_rows(named_leaves(second)[0])
             scenarios, columns = read_scenarios(second, 1)
             problem = first._matched([c for c in columns if c and len(c) == first.S.dim][:1])
             return problem._field(scenarios, 1, columns), problem.S

@@ -12,7 +12,7 @@ from jaxsvi._inference.covariance.jackknife import numbers_kept
 from jaxsvi._inference.estimate import fit_request
 from jaxsvi._inference.fit import Fit, warn_about
 from jaxsvi._inference.replicates import map_replicates, replicate_bytes, split_request
-from jaxsvi._inference.request import Request, read_data, read_request
+from jaxsvi._inference.request import Request, read_request, read_samples
 from jaxsvi._inference.unknown_noise import labels_of_essential
 from jaxsvi._limits import chunk_for, require_room
 from jaxsvi._meshes import anchored, automatic_devices, entry_point, mesh_of, on_own_devices
@@ -54,7 +54,7 @@ def fit_batch(
     a device takes at once; it does not change the results. On a CPU, call `use_all_cores` first.
     Inside a trace or under `jax.set_mesh`, the devices are those of the mesh or of the samples.
     """
-    data = read_data(problem, samples, names, axes=2)
+    data = read_samples(problem, samples, names, axes=2)
     q, request = data.problem.S.dim, read_request(data, start, covariance, weights, axes=2)
     require_same_rows({"weights": weights, "groups": getattr(covariance, "groups", None)})
     field, solver = request.field, read_solver(solver)

@@ -17,7 +17,7 @@ from jaxsvi._compilation import hasty_first, in_a_trace, with_wide_vectors
 from jaxsvi._inference.intervals.every_cell import require_few_cells
 from jaxsvi._inference.quantiles import read_level
 from jaxsvi._inference.replicates import replicate_bytes
-from jaxsvi._inference.request import read_data, read_request, require_problem
+from jaxsvi._inference.request import read_request, read_samples, require_problem
 from jaxsvi._inference.score_region import critical_by_rank
 from jaxsvi._labels import as_point
 from jaxsvi._limits import chunk_for, require_room
@@ -189,7 +189,7 @@ def _experiment(
     q = require_problem(problem).S.dim
     key = untied(as_key(key))
     program, shapes = _trace_sampler(sampler, key, n)
-    data = read_data(problem, shapes, names)
+    data = read_samples(problem, shapes, names)
     request = read_request(data, start, covariance)
     if request.field.n != n:
         raise ValueError(f"`sampler` was asked for {n} scenarios, and drew {request.field.n}.")

@@ -29,10 +29,13 @@ from jaxsvi.models._inputs import (
 from jaxsvi.models._result import Model, ModelFit
 
 
-def _own_names(value: Any) -> Names | None:
-    """The labels of a table, or of a constant for each firm or link unless they only count."""
+def _own_names(value: Any, names: Any) -> Names | None:
+    """A table's columns; or the labels of a constant for each firm or link, ordered as `names`."""
     keys = keys_of(value)
-    return column_names(value) or (None if not keys or are_numbers(keys) else keys)
+    if column_names(value) or not keys or are_numbers(keys):
+        return column_names(value)
+    given = () if names is None else tuple(map(str, names))
+    return given if set(given) == set(keys) else keys
 
 
 def _row_names(table: Any) -> Names | None:
@@ -84,7 +87,7 @@ def cournot(
     >>> cournot([9, 11], 1, [1, 1]).x.round(6).tolist()
     [3.0, 3.0, 4.0]
     """
-    columns, tables = _own_names(costs), {"intercept": intercept, "slope": slope}
+    columns, tables = _own_names(costs, names), {"intercept": intercept, "slope": slope}
     level, tilt, unit_costs = read_data(**tables, **_read_columns([columns], costs=costs))
     tables |= {"costs": costs} if unit_costs.ndim == 2 else {}
     lengths = [a.shape[0] for a, axes in ((level, 1), (tilt, 1), (unit_costs, 2)) if a.ndim == axes]
@@ -165,7 +168,7 @@ def traffic(
     """
     tables = {"free_flow": free_flow, "congestion": congestion}
     tables = {name: table for name, table in tables.items() if column_names(table)}
-    known = [*map(column_names, tables.values()), _own_names(free_flow), _own_names(congestion)]
+    known = [_own_names(value, names) for value in (*tables.values(), free_flow, congestion)]
     columns = next(filter(None, known), None)
     base, growth = read_data(**_read_columns([columns], free_flow=free_flow, congestion=congestion))
     n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
