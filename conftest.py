@@ -1,8 +1,11 @@
 """Settings for the tests and doctests."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
+import pytest
 
 import jaxsvi
 
@@ -17,3 +20,21 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jaxsvi.use_all_cores(2)
+
+
+def free_compiled_code(most_mappings):
+    """Each compiled kernel maps memory, and at Linux's limit of 65,530 mappings XLA crashes."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > most_mappings:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    free_compiled_code(25_000)
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_test():
+    free_compiled_code(45_000)

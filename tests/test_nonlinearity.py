@@ -128,6 +128,20 @@ def test_curvature_is_judged_over_the_interval():
     ).tolist()
 
 
+@pytest.mark.slow
+def test_a_variable_that_rows_pin_is_not_judged_by_its_rounding():
+    rng = np.random.default_rng(0)
+    rows = np.pad(rng.normal(size=(300, 2, 2)), ((0, 0), (0, 0), (0, 1))) + 3 * np.eye(2, 3)
+
+    def fitted(rows, y):
+        S = svi.Polyhedron(A_eq=rows, b_eq=rows @ np.array([0.3, 0, 0]))
+        return svi.fit(svi.Problem(lambda x, y: x + jnp.exp(x.sum()) - y, S), y)
+
+    fits = jax.vmap(fitted)(rows, rng.normal(size=(300, 50, 3)))
+    assert fits.ok.all()
+    assert not fits.nonlinearity.any()
+
+
 def test_an_affine_f_is_not_probed(monkeypatch):
     monkeypatch.delattr(svi._inference.estimate, "diagnose")
     problem = svi.Problem(lambda x, y: 3 * x - y**2, svi.Reals(1))

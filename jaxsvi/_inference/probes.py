@@ -29,6 +29,12 @@ class Estimate(NamedTuple):
     system: System
     tableau: Tableau
 
+    @property
+    def moves(self) -> Bool[Array, " size"]:
+        """Which of the tableau's values follow F. One that rows pin does so only by rounding."""
+        response = self.tableau.response(len(self.x))
+        return jnp.max(jnp.abs(response), axis=1) > epsilon(response) ** 0.5
+
     def towards(self, steps: Float[Array, "k q"]) -> Float[Array, "k q"]:
         """x plus as much of each step as stays in the set."""
         steps = jnp.where(jnp.all(jnp.isfinite(steps), axis=1, keepdims=True), steps, 0)
@@ -71,7 +77,7 @@ def at_interval_ends(estimate: Estimate, noise: Float[Array, "q q"]) -> Probes:
     shortfall = jnp.maximum(spread - jnp.abs(tableau.values[chosen]), 0)
     depth = ratio_or_zero(shortfall, jnp.abs(diagonal(tableau.matrix))[chosen])
 
-    to_end = jnp.where(is_free[:, None], to_end, 0)
+    to_end = jnp.where((is_free & estimate.moves[chosen])[:, None], to_end, 0)
     steps = jnp.stack([to_end + depth[:, None] * releases, -to_end]) * system.scale[None, None, :q]
     ends = estimate.towards(steps.reshape(-1, q)).reshape(steps.shape)
     changes = estimate.field.condensed().means(ends.reshape(-1, q)) - estimate.value[None]
@@ -91,7 +97,7 @@ def only_fades(estimate: Estimate, inverse: Float[Array, "q q"]) -> Bool[Array, 
 
     `inverse` is that of J on the face.
     """
-    step = -dot(inverse, estimate.value)
+    step = jnp.where(estimate.moves[: len(inverse)], -dot(inverse, estimate.value), 0)
     (beyond,) = estimate.towards(4 * step[None])
     step_there = -dot(inverse, estimate.field.condensed().mean(beyond))
     rounding = epsilon(step) ** 0.5 * dot(jnp.abs(inverse), estimate.terms)
