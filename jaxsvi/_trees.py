@@ -36,8 +36,9 @@ def is_symbolic(size: Foreign) -> bool:
 
 def can_be_read(array: Foreign) -> bool:
     """Whether this process can see the array's values now."""
-    is_concrete = isinstance(array, Array) and not is_traced(array)
-    return array.is_fully_addressable if is_concrete else isinstance(array, np.ndarray)
+    if isinstance(array, Array) and not is_traced(array):
+        return array.is_fully_addressable
+    return isinstance(array, np.ndarray | np.generic)
 
 
 def is_float(array: Foreign) -> bool:

@@ -22,7 +22,5 @@ PerVariable: TypeAlias = ArrayLike | Mapping[Hashable, float | None]
 HostOrDevice: TypeAlias = np.ndarray | Array
 # An object of pandas, Polars, Optax or JAX's tracing machinery, which is known by its attributes.
 Foreign: TypeAlias = Any
-
-
 # A user's argument on its way through the checks, which may be of any type.
 Unchecked: TypeAlias = Any

@@ -176,7 +176,7 @@ def test_entry_points_lower_for_accelerators_without_callbacks():
     )
     chosen = methods.read_methods(["ellipsoid", "score", "wald_z"], robust=False)
     plan = tally.Plan((0.9,), tuple(chosen), None, 8)
-    experiment = methods.with_critical_values(experiment, plan, chosen, 10)
+    experiment = methods.with_methods(experiment, plan, chosen, 10)
     programs = [
         (everything, (Xs[:2].astype("f4"), ys[:2].astype("f4"))),
         (jax.grad(lambda y: svi.fit(SIGNED, (Xs[0], y)).x.sum()), ys[0]),

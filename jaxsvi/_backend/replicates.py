@@ -94,17 +94,12 @@ def chunked_under_vmap(function: Callable[[PyTree], T], inputs: PyTree, size: in
     return with_derivative_of(function, forward, inputs)
 
 
-def on_all_devices(
-    batch: PyTree, is_own: PyTree, size: int, chunk: int | None
-) -> tuple[PyTree, PyTree, int, int]:
-    """Place a batch whose replicates have `size` bytes, as the arguments of `map_replicates`."""
+def on_all_devices(batch: PyTree, is_own: PyTree, share: int) -> tuple[PyTree, PyTree]:
+    """Split a batch, and place `share` replicates on each device, for `map_replicates`."""
     shared, own = split_batch(batch, is_own)
-    count, share = jax.tree.leaves(own)[0].shape[0], share_of(batch, is_own)
     if _is_ours_to_spread(batch):
-        shared, own = untied(shared), jax.tree.map(partial(spread, share=share), own)
-    else:
-        shared, own = anchored((shared, jax.tree.map(shareable, own)))
-    return shared, own, count, chunk or chunk_for(size, share)
+        return untied(shared), jax.tree.map(partial(spread, share=share), own)
+    return anchored((shared, jax.tree.map(shareable, own)))
 
 
 def _is_ours_to_spread(batch: PyTree) -> bool:
@@ -113,9 +108,8 @@ def _is_ours_to_spread(batch: PyTree) -> bool:
     return jax.device_count() > 1 and not has_mesh and not in_a_trace(batch)
 
 
-def share_of(batch: PyTree, is_own: PyTree) -> int:
-    """How many replicates each device takes."""
-    count = jax.tree.leaves(split_batch(batch, is_own)[1])[0].shape[0]
+def share_of(batch: PyTree, count: int) -> int:
+    """How many of its `count` replicates each device takes."""
     devices = jax.device_count() if _is_ours_to_spread(batch) else automatic_devices(mesh_of(batch))
     return -(-count // devices)
 

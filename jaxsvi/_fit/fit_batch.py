@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import entry_point, require_room, with_lazy_safeguards
-from jaxsvi._backend.memory import results_held
+from jaxsvi._backend.memory import chunk_for, results_held
 from jaxsvi._backend.replicates import map_replicates, on_all_devices, share_of
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
@@ -74,16 +74,18 @@ def fit_batch(
         f_n=is_own.f_n.with_scenarios([True] * len(f_n.scenarios)),
         start=None if arguments.start is None else arguments.start.ndim == 2,
     )
-    held = results_held(count, share_of(arguments, is_own))
+    share = share_of(arguments, count)
     numbers = (2 * q + 8 + sum(arguments.S._row_counts())) * q + numbers_kept(arguments.groups, q)
     require_room(
-        held * numbers * np.dtype(f_n.dtype).itemsize,
+        results_held(count, share) * numbers * np.dtype(f_n.dtype).itemsize,
         f"The results of {count} replicates",
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
-    chunk = None if chunk_size is None else require_count("chunk_size", chunk_size)
-    placed = on_all_devices(arguments, is_own, replicate_bytes(arguments, 2), chunk)
-    fits = with_lazy_safeguards(_fit_all, *placed, solver, failed=any_suspect)
+    if chunk_size is None:
+        chunk_size = chunk_for(replicate_bytes(arguments, 2), share)
+    chunk = require_count("chunk_size", chunk_size)
+    placed = on_all_devices(arguments, is_own, share)
+    fits = with_lazy_safeguards(_fit_all, *placed, count, chunk, solver, failed=any_suspect)
     labels = labels_of_essential(fits, {"groups": clusters})
     fits = fits._named(data.names, labels)
     warn_about(fits)

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -121,9 +120,9 @@ def warn_about(fit: Estimate) -> None:
 
 
 def is_undefined(fit: Estimate, interval: Interval) -> bool:
-    if not can_be_read(interval.low):
-        return any_true(jnp.isnan(interval.low).reshape(*fit.ok.shape, -1).any(axis=-1) & fit.ok)
-    return bool(np.isnan(np.asarray(interval.low)[np.asarray(fit.status) == 0]).any())
+    """Whether a replicate that is ok has an interval that is NaN."""
+    low, status = (np.asarray(a) if can_be_read(a) else a for a in (interval.low, fit.status))
+    return any_true((low != low).any(axis=tuple(range(status.ndim, low.ndim))) & (status == 0))
 
 
 def warn_if_undefined(fit: Estimate, interval: Interval) -> None:

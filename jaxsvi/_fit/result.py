@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxsvi._arguments import is_users, read_level, require_count
+from jaxsvi._arguments import read_level, require_count
 from jaxsvi._backend import Program, for_each_replicate, trace, with_lazy_safeguards
 from jaxsvi._fit.notes import Labels, is_undefined, warn_if_unbounded, warn_if_undefined
 from jaxsvi._fit.summary import Summary, require_concrete, summarise
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.checks.regularity import check_regularity
+from jaxsvi._inference.checks.regularity import USUAL_CELLS, check_regularity
 from jaxsvi._inference.estimate import (
     Estimate,
     Interval,
@@ -24,7 +24,7 @@ from jaxsvi._inference.estimate import (
     unless_failed,
 )
 from jaxsvi._inference.intervals.feasible import feasible_part
-from jaxsvi._inference.intervals.method import IntervalMethod, interval_of, traced_method
+from jaxsvi._inference.intervals.method import IntervalMethod, as_argument, interval_of
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._inference.kinks import kink_distances
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid, ellipsoid_of
@@ -88,7 +88,7 @@ class Fit(Estimate):
         """Whether any constraint is within 2.5 standard errors of changing state."""
         return for_each_replicate(kink_distances, (self,))[1]
 
-    def regularity(self, *, max_cells: int = 1024) -> Int[Array, "*batch"]:
+    def regularity(self, *, max_cells: int = USUAL_CELLS) -> Int[Array, "*batch"]:
         """Check the paper's Assumption 2 in the cells near the estimate.
 
         It holds if J is positive definite on their span, or else if det M has one sign in all of
@@ -190,11 +190,8 @@ class Fit(Estimate):
         method._require_suits(self.S)
         count = (q if function is None else function.output.size) if simultaneous else 1
         critical = method.critical_value(level, count, q, self.degrees_of_freedom)
-        is_foreign = is_users(method, "interval")
-        runnable: IntervalMethod | Program = method
-        if is_foreign:
-            runnable = traced_method(method, self._shapes_of_one(), function, critical, is_z)
-        each = partial(for_each_replicate, interval_of, mostly_kernels=method._is_mostly_kernels)
+        runnable = as_argument(method, self._shapes_of_one, function, critical, is_z)
+        each = partial(for_each_replicate, interval_of, mostly_kernels=method._is_cell_by_cell)
         interval, freedom = with_lazy_safeguards(
             partial(each, is_z=is_z),
             *((self,), runnable, function, critical),
@@ -202,7 +199,9 @@ class Fit(Estimate):
         )
         warn_if_undefined(self, interval)
         if not is_z:
-            interval = self._feasible(function, interval, None if is_foreign else freedom)
+            interval = self._feasible(
+                function, interval, freedom if method._is_cell_by_cell else None
+            )
         return interval, freedom
 
     def _shapes_of_one(self) -> Self:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._arguments import is_users
 from jaxsvi._backend import for_each_replicate, with_lazy_safeguards
 from jaxsvi._fit.notes import nonlinearity_note, unidentified_note, unknown_noise_note
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
@@ -70,7 +69,7 @@ def _covariance_note(
         f"{round(float(end(known)), 1):.10g}" for end in (np.min, np.max) if known.size
     )
     freedom = f"{' to '.join(span) or 'no'} degrees of freedom"
-    if is_users(method, "interval"):
+    if not method._is_cell_by_cell:
         return f"The intervals have {freedom}."
     if fit._jackknife is None:
         return f"The intervals take the covariance as given, with {freedom}."

@@ -26,9 +26,8 @@ class Gradient:
     """An F that knows its loss, so that solvers can go downhill."""
 
     loss: Callable[[Array, PyTree], PyTree]
-    formula: Callable[[Array, PyTree], PyTree] | None = (
-        None  # If it rounds less than autodiff does.
-    )
+    # Given if it rounds less than autodiff does.
+    formula: Callable[[Array, PyTree], PyTree] | None = None
 
     def __call__(self, x: Vector, scenario: PyTree) -> Vector:
         return (self.formula or jax.grad(self.loss))(x, scenario)

@@ -35,6 +35,13 @@ class Description(NamedTuple):
     b_eq: Float[HostOrDevice, " equalities"]
     always_tight: Float[HostOrDevice, " inequalities"]  # 1 if the other rows force it, else 0.
 
+    @classmethod
+    def of(cls, **parts: PyTree) -> Self:
+        """From both bounds and any rows, none of which is known to be forced."""
+        rows, limits = np.zeros((0, parts["lower"].shape[-1])), np.zeros(0)
+        parts = {"A": rows, "b": limits, "A_eq": rows, "b_eq": limits} | parts
+        return cls(**parts, always_tight=np.zeros(parts["b"].shape))
+
     def arguments(self) -> dict[str, PyTree]:
         return {name: part for name, part in self._asdict().items() if name != "always_tight"}
 
@@ -180,10 +187,8 @@ class Set(abc.ABC):
         return as_point(name, value, self.dim, dtype, [self._names])
 
     def _described(self) -> Description:
-        """`describe`, with empty rows for those that it leaves out."""
-        rows, limits = np.zeros((0, self.dim)), np.zeros(0)
-        parts = {"A": rows, "b": limits, "A_eq": rows, "b_eq": limits} | self.describe()
-        return Description(**parts, always_tight=np.zeros(parts["b"].shape))
+        """`describe` in full, and in the order of the set's own labels if it has any."""
+        return Description.of(**self.describe())
 
     def _constraints(self, dtype: DTypeLike, *, merged: bool = False) -> Constraints:
         """The inequalities and then the equalities; `merged` counts forced rows as the latter."""

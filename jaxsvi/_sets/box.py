@@ -1,7 +1,5 @@
 """Sets given by bounds alone."""
 
-import copy
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -77,17 +75,13 @@ class Box(Set):
 
     def describe(self) -> dict[str, PyTree]:
         self._require_an_order()
-        if self._keys:
-            self._keys.require_all(self.dim)
-        return {"lower": self.lower, "upper": self.upper}
+        lower, upper, *_ = self._described()
+        return {"lower": lower, "upper": upper}
 
     def _described(self) -> Description:
-        """In the order of its own labels, if it has them all."""
-        if not self._names:
-            return super()._described()
-        unlabelled = copy.copy(self)
-        unlabelled._keys = None
-        return unlabelled._described()
+        if self._keys:
+            self._keys.require_all(self.dim)
+        return Description.of(lower=self.lower, upper=self.upper)
 
     def _project(self, z: Vector) -> Vector:
         box = self._constraints(z.dtype)

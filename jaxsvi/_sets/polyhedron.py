@@ -35,9 +35,8 @@ class Polyhedron(Set):
 
     _leaves = ("_description", "_b_as_given")
     _structure = ("_keys",)
-    _b_as_given: Unchecked = (
-        None  # Only with keys, since their order decides which rows are redundant.
-    )
+    # Only with keys, since their order decides which rows are redundant.
+    _b_as_given: Unchecked = None
 
     def __init__(
         self,

@@ -75,9 +75,7 @@ def directional_derivative(
     direction = jax.tree.map(lambda p, d: jnp.asarray(d, p.dtype), parameters, direction)
     f_n, S = bound(parameters)
     solution = solve_quietly(f_n, S, start, solver)
-    changes = jax.jvp(lambda p: _equations(*bound(p), solution._face), (parameters,), (direction,))[
-        1
-    ]
+    _, changes = jax.jvp(lambda p: _equations(*bound(p), solution._face), [parameters], [direction])
     rates = _rates(f_n, solution, changes)
     warn_of_failures(rates.status)
     return rates

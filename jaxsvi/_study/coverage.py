@@ -28,7 +28,7 @@ from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._status import warn_of_counts
 from jaxsvi._study.archive import Sums
 from jaxsvi._study.checkpoint import probe_of, resume, settings_of
-from jaxsvi._study.methods import StudyMethod, read_methods, with_critical_values
+from jaxsvi._study.methods import StudyMethod, read_methods, with_methods
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import Plan, StudyInputs, tally
 from jaxsvi._types import PerVariable, Unchecked
@@ -103,7 +103,7 @@ def coverage_study(
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
     chosen = read_methods(methods, robust)
     plan = Plan(_read_levels(levels), tuple(chosen), read_solver(solver), chunk)
-    inputs = with_critical_values(inputs, plan, chosen, n)
+    inputs = with_methods(inputs, plan, chosen, n)
     run = partial(tally, inputs, plan)
     probed = run(0, min(_PROBED_REPLICATES, replicates))
     probe = probe_of(probed)

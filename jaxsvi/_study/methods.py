@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsvi._arguments import is_users
-from jaxsvi._inference.intervals.method import IntervalMethod, traced_method
+from jaxsvi._inference.intervals.method import IntervalMethod, as_argument
 from jaxsvi._inference.intervals.reading import BY_NAME
+from jaxsvi._inference.intervals.wald import Wald
 from jaxsvi._inference.regions.score_critical_values import critical_by_rank
 from jaxsvi._study.tally import (
     BY_CELLS,
@@ -60,10 +61,12 @@ def _users_entry(entry: StudyMethod) -> tuple[IntervalMethod, str]:
     return method, f"{method.name}_{target}"
 
 
-def with_critical_values(
+def with_methods(
     inputs: StudyInputs, plan: Plan, methods: dict[str, IntervalMethod | None], n: int
 ) -> StudyInputs:
     S, estimator = inputs.arguments.S, inputs.arguments.estimator
+    if all(method is None or isinstance(method, Wald) for method in methods.values()):
+        inputs = inputs._replace(arguments=inputs.arguments._replace(groups=None))  # No jackknife.
     if "score" in methods:
         tables = [
             critical_by_rank(level, S.dim, n, estimator, inputs.z0.dtype) for level in plan.levels
@@ -90,7 +93,6 @@ def _stacked(
     names, (method, *_), values = zip(*group, strict=True)
     critical = jax.tree.map(lambda *parts: np.stack(parts), *itertools.chain(*values))
     is_z = is_for_z(names[0])
-    if is_users(method, "interval"):
-        one = jax.eval_shape(lambda: fit_replicate(inputs, plan, jnp.int32(0))[0])
-        method = traced_method(method, one, None, jax.tree.map(lambda a: a[0], critical), is_z)
-    return Intervals(names, is_z, method, critical)
+    shapes = partial(jax.eval_shape, lambda: fit_replicate(inputs, plan, jnp.int32(0))[0])
+    first = jax.tree.map(lambda a: a[0], critical)
+    return Intervals(names, is_z, as_argument(method, shapes, None, first, is_z), critical)

@@ -67,8 +67,6 @@ class Plan(NamedTuple):
 
 def fit_replicate(inputs: StudyInputs, plan: Plan, index: Integer) -> tuple[Fit, SampleAverage]:
     arguments = inputs.arguments
-    if all(name in REGIONS or name.startswith("wald_") for name in plan.methods):
-        arguments = arguments._replace(groups=None)
     f_n = arguments.f_n.with_scenarios(
         inputs.sampler.outputs(jax.random.fold_in(inputs.key, index))
     )

@@ -30,6 +30,8 @@ from jaxsvi._status import Status
 from jaxsvi._trees import any_true
 from jaxsvi._types import Flag, Integer, Matrix
 
+USUAL_CELLS = 1024
+
 
 class Regularity(enum.IntEnum):
     """What is known of Assumption 2 in the cells within reach of an estimate.
@@ -61,7 +63,7 @@ def check_regularity(fits: Estimate, most_cells: int) -> Int[Array, "..."]:
     return with_lazy_safeguards(each, (fits,), failed=any_true)
 
 
-def regularity(fit: Estimate, *, most_cells: int = 1024) -> Integer:
+def regularity(fit: Estimate, *, most_cells: int = USUAL_CELLS) -> Integer:
     fit = lax.stop_gradient(fit)
     constraints = fit.S._constraints(fit.x.dtype, merged=True)
     verdict = _near_estimate(linearise(fit), constraints, fit.jacobian, most_cells)

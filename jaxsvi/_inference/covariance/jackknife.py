@@ -119,8 +119,8 @@ class LeftOut(NamedTuple):
     """For each group."""
 
     F: Float[Array, "g q"]  # F_g.
-    T: Float[Array, "g q"]  # T.
-    step: Float[Array, "g q"]  # δ.
+    T: Float[Array, "g q"]  # T_g.
+    step: Float[Array, "g q"]  # δ_g.
     trace: Float[Array, " g"]  # Of H.
     is_essential: Bool[Array, " g"]  # Whether the other groups leave some direction undetermined.
     unknown: Float[Array, "q probes"]  # Generic sums of all those directions, as values of F.
@@ -206,7 +206,7 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
     """For the target that moves as aᵀ F does.
 
     Both are Satterthwaite's approximation. Few influential rows can all look quiet by chance, which
-    only the second, T Bell and McCaffrey (2002), allows for.
+    only the second, after Bell and McCaffrey (2002), allows for.
     """
     kept, count = jackknife.kept, jackknife.count
     squares = dot(jackknife.values, a) ** 2  # ψ²

@@ -1,6 +1,7 @@
 """The base class of the interval methods, and what is done around each of them."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._affine.system import system_at
 from jaxsvi._affine.tableau import at_basis
+from jaxsvi._arguments import is_users
 from jaxsvi._backend import Program, trace_tree
 from jaxsvi._inference.estimate import Estimate, Interval, inverses, unless_failed
 from jaxsvi._inference.intervals.targets import LinearisedTargets, clip_to_range, linear_targets
@@ -75,7 +77,8 @@ class IntervalMethod(abc.ABC):
 
     _guarantee: ClassVar[str] = ""  # For a summary, as is the next.
     _near_kinks: ClassVar[str] = ""
-    _is_mostly_kernels: ClassVar[bool] = False
+    # Such ends rest on the corrected covariance, and keep to the set unless they are unbounded.
+    _is_cell_by_cell: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -117,10 +120,16 @@ class IntervalMethod(abc.ABC):
         """Raise if the method cannot work on this set."""
 
 
-def traced_method(
-    method: IntervalMethod, one: PyTree, function: Program | None, critical: Critical, is_z: bool
-) -> Program:
-    """A user's `interval` with the values that it reads now. `one` has a replicate's shapes."""
+def as_argument(
+    method: IntervalMethod,
+    shapes_of_a_fit: Callable[[], PyTree],
+    function: Program | None,
+    critical: Critical,
+    is_z: bool,
+) -> IntervalMethod | Program:
+    """The method as `interval_of` takes it. A user's is traced, with the values it reads now."""
+    if not is_users(method, "interval"):
+        return method
 
     def ends(fit: Estimate, function: Program | None, critical: Critical) -> Ends:
         target = Target(fit, function, is_z)
@@ -134,7 +143,7 @@ def traced_method(
             )
         return found
 
-    return trace_tree(ends, one, function, critical)[0]
+    return trace_tree(ends, shapes_of_a_fit(), function, critical)[0]
 
 
 def interval_of(

@@ -90,7 +90,7 @@ def _released(
         low = jnp.where(solved, shift - radius * se, -jnp.inf)
         high = jnp.where(solved, shift + radius * se, jnp.inf)
         # Among collinear variables the released one is vague, even if it is clearly active.
-        pinned = jnp.any(own & (multipliers_in_se > jnp.maximum(radius + 1, NEAR)))  # NEAR is 2.5.
+        pinned = jnp.any(own & (multipliers_in_se > jnp.maximum(radius + 1, NEAR)))
         return jnp.where(pinned, 0, low), jnp.where(pinned, 0, high)
 
     low, high = map_in_chunks(one, targets.gradient, max(1, 2**15 // model.size**2))

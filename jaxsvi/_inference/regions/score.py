@@ -199,9 +199,8 @@ def _test_x(
         # The distance from -f_n(x) to the normal cone, by its dual over the tangent cone.
         constraints, zero = one._S._constraints(x.dtype), jnp.zeros_like(x)
         face = Face(x, jnp.zeros_like(constraints.limits), zero > 0)
-        step = differentiable_solution(metric, mean, constraints.critical_cone(face, zero, zero))[
-            0
-        ].x
+        tangent_cone = constraints.critical_cone(face, zero, zero)
+        step = differentiable_solution(metric, mean, tangent_cone)[0].x
         critical = _critical_at(one, x, -dot(metric, step), rank)
         return jnp.where(inside, -n * dot(step, mean), jnp.inf), critical
 

@@ -58,7 +58,7 @@ class _Inputs(NamedTuple):
 
 class _ByCells(IntervalMethod):
     _near_kinks = "the intervals allow for it"
-    _is_mostly_kernels = True
+    _is_cell_by_cell = True
 
     def critical_value(
         self, level: float, count: int, q: int, degrees_of_freedom: int

@@ -13,9 +13,9 @@ The robust interval is the hull over the cells that `climb.py` visits. `critical
 r F(r, ν) with data. This file rests on three things, in the files that are named for them:
 
 - `cell.enter` gives a cell's u and t as a `Hypothesis`: their correlations, and the limits on u.
-- `project` gives the nearest point with t left free, and its D². `advance_path` moves λ by a step
-s,
-  which adds s v to t and v s (2 λ + s) to D². `next_breakpoint` is where the active set changes.
+- `project` gives the nearest point with t left free, and its D². `advance_path` moves λ by a
+  step s, which adds s v to t and v s (2 λ + s) to D². `next_breakpoint` is where the active set
+  changes.
 - `experiments` has released the target's own constraints already.
 """
 
