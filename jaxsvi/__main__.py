@@ -10,6 +10,7 @@ import jax
 
 from jaxsvi import _paper
 from jaxsvi._backend.devices import use_all_cores
+from jaxsvi._study.coverage import MOST_REPLICATES
 
 
 def _integer(least: int, most: int) -> Callable[[str], int]:
@@ -33,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--n", type=_integer(2, 10**8), help="scenarios in a replicate (default: the paper's)")
     add(
         "--replicates",
-        type=_integer(1, 2**30),
+        type=_integer(1, MOST_REPLICATES),
         default=20_000,
         help="for each setting (default: 20000)",
     )

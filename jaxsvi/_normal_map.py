@@ -1,6 +1,7 @@
 """The normal map g(z) = f(Π z) + z - Π z, where Π projects onto S, and its derivative.
 
-A zero z of it gives the solution x = Π z. See "The normal map" in docs/method.md.
+A zero z of it gives the solution x = Π z. In a fit, f is the sample mean f_n. See "The normal map"
+in docs/method.md.
 """
 
 from collections.abc import Callable
@@ -72,4 +73,5 @@ def normal_map_derivative(
     point = S._point("z", z)
     direction = S._point("h", h, point.dtype)
     in_cone = S.project_derivative(point, direction)
-    return normal_value(jax.jvp(f, (S.project(point),), (in_cone,))[1], direction, in_cone)
+    J_in_cone = jax.jvp(f, (S.project(point),), (in_cone,))[1]
+    return normal_value(J_in_cone, direction, in_cone)  # The normal map of J over K, at h.

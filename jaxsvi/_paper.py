@@ -88,7 +88,6 @@ def coverage_report(setting: Setting, study: Study) -> str:
         for name in ("wald_z_simultaneous", "wald_z")
     )
     largest_error = max(error.max() for error in study.error.values())
-    failures = ", ".join(f"{status.name} {count}" for status, count in study.failures.items())
     return "\n".join(
         [
             f"{setting.example}, n = {setting.n}: coverage in {study.replicates:,} replicates"
@@ -99,7 +98,7 @@ def coverage_report(setting: Setting, study: Study) -> str:
                 f"simultaneous {simultaneous[j]}, individual {individual[j]}"
                 for name, j in (("first", 0), ("last", -1))
             ),
-            f"Monte Carlo error at most {largest_error:.4f}. Failures: {failures or 'none'}.",
+            f"Monte Carlo error at most {largest_error:.4f}. Failures: {study._listed_failures()}.",
         ]
     )
 

@@ -57,7 +57,7 @@ def choose(condition: Bool[Array, "..."], if_true: T, if_false: T) -> T:
 def in_some_of(
     function: Callable[[list[Foreign]], T], args: Sequence[PyTree], moving: Sequence[int]
 ) -> Callable[..., T]:
-    """A function of a list, as one of the entries at these positions. The rest stay as they are."""
+    """Make a function of a list take only the entries at these positions. The rest stay fixed."""
 
     def call(*values: Foreign) -> T:
         return function(

@@ -291,8 +291,7 @@ def coverage(
     levels = np.asarray(study.levels)[order]
     ax.plot([levels[0], 1], [levels[0], 1], color="0.6", linewidth=0.8, label="nominal")
     for name in methods or study.methods:
-        worst = study.coverage[name].reshape(len(levels), -1).min(axis=1)[order]
-        error = np.sqrt(worst * (1 - worst) / study.replicates)
+        worst, error = (part[order] for part in study._worst(name))
         ax.errorbar(levels, worst, 2 * error, marker="o", markersize=4, label=name)
     ax.set(xlabel="level", ylabel="coverage")
     _legend_above_the_data(ax)

@@ -10,11 +10,24 @@ from jaxsvi._linalg import (
     epsilon,
     nonzero_or_one,
     principal_block,
+    rounding_of,
     row_norms,
     solve,
     tolerance,
 )
-from jaxsvi._types import Flag, Matrix, Vector
+from jaxsvi._types import Flag, HostOrDevice, Matrix, Scalar, Vector
+
+
+def crossed_bounds(
+    lower: Float[HostOrDevice, " q"], upper: Float[HostOrDevice, " q"]
+) -> Bool[HostOrDevice, " q"]:
+    """Where no number lies between the two."""
+    return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
+
+
+def _rounding_in(x: Vector) -> Scalar:
+    """What a solve may leave in any entry of x."""
+    return len(x) * rounding_of(jnp.max(jnp.abs(x)))
 
 
 class Face(NamedTuple):
@@ -72,14 +85,13 @@ class Constraints(NamedTuple):
     def tight_rows(self, x: Vector) -> Bool[Array, " rows"]:
         """Which rows hold with equality at x, up to rounding."""
         weights = jnp.abs(self.rows)
-        terms = tolerance(x) * jnp.abs(x) + 8 * self.dim * epsilon(x) * jnp.max(jnp.abs(x))
+        terms = tolerance(x) * jnp.abs(x) + _rounding_in(x)
         return self.limits - dot(self.rows, x) <= dot(weights, terms)
 
     def crossed(self) -> Flag:
         """Whether the bounds or limits alone show that the set is empty."""
         unreachable = (self.limits == -jnp.inf) | (self.equality & (self.limits == jnp.inf))
-        bad_bounds = (self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
-        return jnp.any(bad_bounds) | jnp.any(unreachable)
+        return jnp.any(crossed_bounds(self.lower, self.upper)) | jnp.any(unreachable)
 
     def defined(self) -> Flag:
         ends = jnp.concatenate([self.lower, self.upper, self.limits])
@@ -101,8 +113,7 @@ class Constraints(NamedTuple):
 
         `push_error` is the size below which an entry of `push` is rounding.
         """
-        x = face.x
-        gap = 8 * self.dim * epsilon(x) * jnp.max(jnp.abs(x))
+        x, gap = face.x, _rounding_in(face.x)
         firm_bound = jnp.abs(push - self.normal(face.multipliers)) > push_error
         firm_row = jnp.any(
             jnp.abs(face.multipliers[:, None] * self.rows) > push_error[None], axis=1

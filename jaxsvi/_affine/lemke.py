@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._affine.system import System
+from jaxsvi._backend.kernel_ops import pivot
 from jaxsvi._linalg import dot, epsilon, exchange, tolerance
 from jaxsvi._trees import all_finite
 from jaxsvi._types import Flag, Integer, Scalar
@@ -101,12 +102,9 @@ def lemke(
     rounding = 16 * size * epsilon(values) * jnp.max(depth)
     artificial = jnp.int32(2 * size)
 
-    def pivot(path: _Path) -> _Path:
-        table, row, column = path.table, path.row, path.column
-        in_row, in_column = index == row, jnp.arange(size + 3, dtype=jnp.int32) == column
-        left = jnp.where(in_row, 1, table[:, column])
-        right = jnp.where(in_column, 1, -table[row]) / table[row, column]
-        table = jnp.where(in_row[:, None] | in_column[None], 0, table) + jnp.outer(left, right)
+    def step(path: _Path) -> _Path:
+        row, column = path.row, path.column
+        table = pivot(path.table, row, column)
         leaving = path.row_labels[row]
         row_labels = path.row_labels.at[row].set(path.column_labels[column])
         column_labels = path.column_labels.at[column].set(leaving)
@@ -124,7 +122,7 @@ def lemke(
         pivots=jnp.int32(0),
         running=jnp.max(depth) > 0,
     )
-    end = lax.while_loop(lambda path: path.running, pivot, first)
+    end = lax.while_loop(lambda path: path.running, step, first)
     holds = end.row_labels[None, :] == index[:, None]
     entering = (index == end.column_labels[end.column]).astype(plain.dtype)
     ray = dot(holds.astype(plain.dtype), end.table[:, end.column]) + entering

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsvi._affine.system import coupled
-from jaxsvi._affine.tableau import Tableau
+from jaxsvi._affine.tableau import Tableau, cell_limits
 from jaxsvi._backend import kernel
 from jaxsvi._backend.kernel_ops import entry, largest, pivot_terms, positions
 from jaxsvi._linalg import diagonal, epsilon, tolerance
@@ -97,8 +97,8 @@ def _stop_at_blocker(state: _State, bounds: Bounds, move: _Move) -> _Move:
     rate = jnp.where(entry(state.usable, k), 1 / entry(state.diagonal, k), jnp.inf)
     step = (move.target - entry(values, k)) * rate
     slope = entry(matrix, k, axis=1) * jnp.sign(step)
-    floor = jnp.where(basic, bounds.lower, jnp.where(held >= bounds.upper, -jnp.inf, 0))
-    ceiling = jnp.where(basic, bounds.upper, jnp.where(held <= bounds.lower, jnp.inf, 0))
+    lower, upper = bounds.lower, bounds.upper
+    floor, ceiling = cell_limits(basic, lower, upper, held <= lower, held >= upper)
     limit = jnp.where(slope < 0, floor, ceiling)
     distance = (limit - values) / slope
     is_primal = basic != bounds.is_row

@@ -35,7 +35,6 @@ class Attempt(NamedTuple):
 
 class AffineSolution(NamedTuple):
     face: Face
-    system: System
     tableau: Tableau
     residual: Scalar
     steps: Integer
@@ -81,7 +80,7 @@ def solve_affine(
         default=attempt.status,
     )
     face = system.face(attempt.v, attempt.tableau.basic, constraints)
-    return AffineSolution(face, system, attempt.tableau, attempt.residual, attempt.steps, status)
+    return AffineSolution(face, attempt.tableau, attempt.residual, attempt.steps, status)
 
 
 def differentiable_solution(

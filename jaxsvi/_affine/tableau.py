@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsvi._affine.system import System
+from jaxsvi._affine.constraints import Constraints, Face
+from jaxsvi._affine.system import System, system_at
 from jaxsvi._linalg import dot, epsilon, exchange
-from jaxsvi._types import Flag
+from jaxsvi._types import Flag, Matrix, Vector
 
 
 class Tableau(NamedTuple):
@@ -53,6 +54,30 @@ def all_held(system: System, v: Float[Array, " size"]) -> Tableau:
 
 def at_basis(system: System, basic: Bool[Array, " size"], v: Float[Array, " size"]) -> Tableau:
     return all_held(system, v).moved_to(basic, v)
+
+
+def cell_at(
+    constraints: Constraints, face: Face, value: Vector, jacobian: Matrix
+) -> tuple[System, Tableau]:
+    """The problem linearised at a point of a face, and solved for that face's basis."""
+    system = system_at(constraints, face.x, value, jacobian)
+    return system, at_basis(system, face.basic, system.scaled(face.x, face.multipliers))
+
+
+def cell_limits(
+    basic: Bool[Array, " size"],
+    lower: Float[Array, " size"],
+    upper: Float[Array, " size"],
+    at_lower: Bool[Array, " size"],
+    at_upper: Bool[Array, " size"],
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """The range in which each value keeps a tableau in its cell.
+
+    A basic v stays within its bounds. The w of a held v may take the sign that pushes it against a
+    bound that it is at.
+    """
+    floor = jnp.where(basic, lower, jnp.where(at_upper, -jnp.inf, 0))
+    return floor, jnp.where(basic, upper, jnp.where(at_lower, jnp.inf, 0))
 
 
 def refine(system: System, tableau: Tableau) -> Float[Array, " size"]:

@@ -109,7 +109,8 @@ def spread(array: Foreign, share: int) -> Shaped[Array, "rows ..."]:
     If the rows do not divide evenly, the last devices' shares overlap those before them.
     """
     sharding = NamedSharding(all_devices(), PartitionSpec(AXIS))
-    count, total = array.shape[0], share * jax.device_count()
+    count, firsts = array.shape[0], _firsts_of_shares(array.shape[0], share)
+    total = share * len(firsts)
     on_host = isinstance(array, np.ndarray) or (
         jax.default_backend() == "cpu"
         and len(array.devices()) == 1
@@ -122,7 +123,7 @@ def spread(array: Foreign, share: int) -> Shaped[Array, "rows ..."]:
     host = np.asarray(array)
 
     def piece(index: Foreign) -> np.ndarray:
-        first = min(index[0].start or 0, count - share)
+        first = firsts[(index[0].start or 0) // share]
         return shareable(host[first : first + share])
 
     return jax.make_array_from_callback((total, *host.shape[1:]), sharding, piece)
@@ -130,5 +131,8 @@ def spread(array: Foreign, share: int) -> Shaped[Array, "rows ..."]:
 
 def rows_of_shares(count: int, share: int) -> np.ndarray:
     """The row of the batch that each position of a spread array holds."""
-    firsts = np.minimum(share * np.arange(jax.device_count()), count - share)
-    return (firsts[:, None] + np.arange(share)).ravel()
+    return (_firsts_of_shares(count, share)[:, None] + np.arange(share)).ravel()
+
+
+def _firsts_of_shares(count: int, share: int) -> np.ndarray:
+    return np.minimum(share * np.arange(jax.device_count()), count - share)

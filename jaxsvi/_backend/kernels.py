@@ -44,7 +44,7 @@ class BatchView(NamedTuple):
         return row[0, 0]
 
 
-def _is_member(node: Foreign) -> bool:
+def _is_view(node: Foreign) -> bool:
     return isinstance(node, BatchView)
 
 
@@ -61,12 +61,12 @@ def kernel(function: Callable[..., T], *args: PyTree) -> T:
     args = lax.stop_gradient(args)
     if not has_kernels():
         return function(*args)
-    leaves, structure = jax.tree.flatten(args, is_leaf=_is_member)
-    in_place = [_is_member(leaf) for leaf in leaves]
+    leaves, structure = jax.tree.flatten(args, is_leaf=_is_view)
+    in_place = [_is_view(leaf) for leaf in leaves]
 
     def one(batches: list[Array], positions: list[Array]) -> T:
-        members = zip(map(BatchView, batches, positions), in_place, strict=True)
-        given = [member if stays else member.whole() for member, stays in members]
+        views = zip(map(BatchView, batches, positions), in_place, strict=True)
+        given = [view if stays else view.whole() for view, stays in views]
         return function(*jax.tree.unflatten(structure, given))
 
     def in_turn(batches: list[Array], indices: list[Array]) -> T:
@@ -91,6 +91,6 @@ def kernel(function: Callable[..., T], *args: PyTree) -> T:
                 batches[k] = merge_batches(size, batches[k], True)
         return split_batches(size, many(batches, indices))
 
-    members = [leaf if _is_member(leaf) else BatchView.alone(leaf) for leaf in leaves]
-    out = many([m.batch for m in members], [m.position[None] for m in members])
+    views = [leaf if _is_view(leaf) else BatchView.alone(leaf) for leaf in leaves]
+    out = many([view.batch for view in views], [view.position[None] for view in views])
     return jax.tree.map(lambda a: a[0], out)

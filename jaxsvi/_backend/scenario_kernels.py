@@ -1,7 +1,7 @@
 """The passes over a replicate's scenarios, by kernels that read them where they lie.
 
 Each is given the scenarios twice: as arrays, for the plain version that supplies the derivative,
-and as the `BatchView`s of a batch, for the kernel that supplies the value.
+and as `BatchView`s, for the kernel that supplies the value.
 """
 
 import math

@@ -38,6 +38,10 @@ def are_numbers(labels: Sequence[str]) -> bool:
     return all(re.fullmatch(r"-?\d+", label) for label in labels)
 
 
+def _are_positions(keys: Names) -> bool:
+    return keys == tuple(map(str, range(len(keys))))
+
+
 def _are_placeholders(names: Names) -> bool:
     return any(re.fullmatch(r"(x|asset|firm|link|path)\[0\]", name) for name in names)
 
@@ -59,8 +63,7 @@ def naming_for(name: str, keys: Names, namings: Namings) -> Names | None:
             require_distinct(name, names)
             return names
     real = [names for names in known if not _are_placeholders(names)]
-    counts = keys == tuple(map(str, range(len(keys))))
-    if not real or counts or (are_numbers(keys) and not any(map(are_numbers, real))):
+    if not real or _are_positions(keys) or (are_numbers(keys) and not any(map(are_numbers, real))):
         return None
     unknown = next(key for key in keys if key not in real[0])
     raise ValueError(f"`{name}` has the label {unknown!r}, which is not one of {list(real[0])}.")
@@ -74,9 +77,8 @@ def arranged(
     if absent and fill is _REQUIRED:
         raise ValueError(f"`{name}` has no value for {absent[0]!r}.")
     library = jnp if is_traced((values, fill)) else np
-    picked = library.asarray(values)[
-        ..., np.array([keys.index(k) if k in keys else 0 for k in names])
-    ]
+    order = np.array([keys.index(k) if k in keys else 0 for k in names])
+    picked = library.asarray(values)[..., order]
     if not absent:
         return picked
     return library.where(np.broadcast_to(np.isin(names, absent), picked.shape), fill, picked)
@@ -98,7 +100,7 @@ def by_name(
     values = list(value.values()) if isinstance(value, Mapping) else np.asarray(value)
     if names := naming_for(name, keys, namings):
         return arranged(name, values, keys, names, fill)
-    is_plain = keys in namings or keys == tuple(map(str, range(len(keys))))
+    is_plain = keys in namings or _are_positions(keys)
     if isinstance(value, Mapping) and not is_plain:
         raise ValueError(
             f"`{name}` has the label {keys[0]!r}, but no variable is so named. "

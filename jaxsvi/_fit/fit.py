@@ -14,7 +14,7 @@ from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
 from jaxsvi._fit.one_replicate import any_suspect, fit_one
 from jaxsvi._fit.result import Fit
-from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
@@ -41,8 +41,7 @@ def fit_quietly(
     tables: Mapping[str, PerVariable] | None = None,
 ) -> Fit:
     """`fit` without its warnings. `tables` are what the samples were made from, by name."""
-    clusters = getattr(covariance, "groups", None)
-    beside = {**(tables or {}), "weights": weights, "groups": clusters}
+    beside = {**(tables or {}), "weights": weights, **cluster_labels(covariance)}
     data = read_samples(problem, samples, names, beside=beside)
     arguments = read_arguments(data, start, covariance, weights)
     reported = None if reported is None else reported.astype(arguments.f_n.dtype)

@@ -15,7 +15,7 @@ from jaxsvi._fit.notes import labels_of_essential, warn_about
 from jaxsvi._fit.one_replicate import any_suspect, fit_one
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.passes import numbers_kept
-from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
@@ -60,10 +60,8 @@ def fit_batch(
         >>> svi.fit_batch(means, jnp.stack([rows, -rows]), covariance="sample").x.round(6).tolist()
         [[3.0, 0.0], [0.0, 3.0]]
     """
-    clusters = getattr(covariance, "groups", None)
-    data = read_samples(
-        problem, samples, names, axes=2, beside={"weights": weights, "groups": clusters}
-    )
+    clusters = cluster_labels(covariance)
+    data = read_samples(problem, samples, names, axes=2, beside={"weights": weights, **clusters})
     q, arguments = data.problem.S.dim, read_arguments(data, start, covariance, weights, axes=2)
     f_n, solver = arguments.f_n, read_solver(solver)
     count = f_n.scenarios[0].shape[0]
@@ -86,7 +84,7 @@ def fit_batch(
     chunk = require_count("chunk_size", chunk_size)
     placed = on_all_devices(arguments, is_own, share)
     fits = with_lazy_safeguards(_fit_all, *placed, count, chunk, solver, failed=any_suspect)
-    labels = labels_of_essential(fits, {"groups": clusters})
+    labels = labels_of_essential(fits, clusters)
     fits = fits._named(data.names, labels)
     warn_about(fits)
     return fits

@@ -25,7 +25,7 @@ _REMEDIES = {
 
 
 def _essential(fit: Estimate) -> tuple[list[int], int]:
-    """The numbers of those groups, and how many replicates have any. A trace shows none."""
+    """The groups that alone determine part of x, and how many replicates have any."""
     if fit._jackknife is None or not can_be_read(fit.status):
         return [], 0
     numbers = np.asarray(fit._jackknife.kept.essential)
@@ -36,7 +36,7 @@ def _essential(fit: Estimate) -> tuple[list[int], int]:
 
 
 def labels_of_essential(fit: Estimate, tables: dict[str, Foreign]) -> Labels:
-    """The user's own labels for them, where those differ from their numbers."""
+    """The user's own labels for the essential groups, where those differ from their numbers."""
     numbers = _essential(fit)[0]
     if fit._jackknife is None or not numbers:
         return ()

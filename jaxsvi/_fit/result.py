@@ -254,7 +254,7 @@ class Fit(Estimate):
         """
         return self.summary(level, method=method).to_frame()
 
-    def _named(self, names: tuple[str, ...] | None, labels: Labels = ()) -> Self:
+    def _named(self, names: tuple[str, ...] | None, labels: Labels) -> Self:
         return dataclasses.replace(self, _names=names, _group_labels=labels)
 
 

@@ -11,7 +11,7 @@ from jaxsvi._backend.context import in_a_trace
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import read_arguments
 from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
-from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._inference.regions import resampling
 from jaxsvi._inference.regions.score import ScoreRegion
 from jaxsvi._inference.regions.score_critical_values import bootstrapped, critical_by_rank
@@ -44,8 +44,8 @@ def score_region(
 ) -> ScoreRegion:
     """Form a confidence region for z that keeps its level near kinks.
 
-    It holds the z at which Hotelling's (1931) test finds the normal map's mean to be zero. With n
-    <= q and Σ of rank n - 1, the data rule nothing out: the region is everything.
+    It holds the z at which Hotelling's (1931) test finds the normal map's mean to be zero. With
+    n <= q and Σ of rank n - 1, the data rule nothing out: the region is everything.
 
     Args:
         problem, samples, covariance, names: As in `fit`.
@@ -63,9 +63,7 @@ def score_region(
         [True, False]
     """
     level = read_level(level)
-    data = read_samples(
-        problem, samples, names, beside={"groups": getattr(covariance, "groups", None)}
-    )
+    data = read_samples(problem, samples, names, beside=cluster_labels(covariance))
     f_n, S, _, estimator, *_ = read_arguments(data, None, covariance)
     if not in_a_trace(f_n):
         require_finite_scenarios(data.scenarios)

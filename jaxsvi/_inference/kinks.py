@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsvi._affine.pivoting import Bounds
 from jaxsvi._affine.system import system_at
-from jaxsvi._affine.tableau import Tableau, all_held
+from jaxsvi._affine.tableau import Tableau, all_held, cell_limits
 from jaxsvi._inference.estimate import Estimate, corrected_covariance
 from jaxsvi._linalg import dot, epsilon, row_norms, square_root, tolerance
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
@@ -77,19 +77,13 @@ class Margins(NamedTuple):
         return jnp.minimum(self.below, self.above)
 
 
-def _limits(model: Linearised) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-    """The range in which each value keeps the tableau in its cell."""
-    (_, _, held, basic), (lower, upper, *_) = model.tableau, model.bounds
-    inside = (held > lower) & (held < upper)
-    floor = jnp.where(basic, lower, jnp.where((held >= upper) | inside, -jnp.inf, 0))
-    ceiling = jnp.where(basic, upper, jnp.where((held <= lower) | inside, jnp.inf, 0))
-    return floor, ceiling
-
-
 def margins(model: Linearised) -> Margins:
     model = lax.stop_gradient(model)
-    values, error = model.tableau.values, row_norms(model.noise)
-    floor, ceiling = _limits(model)
+    (_, values, held, basic), (lower, upper, *_) = model.tableau, model.bounds
+    # A variable that is held within its bounds has no kink.
+    inside, error = (held > lower) & (held < upper), row_norms(model.noise)
+    at_lower, at_upper = (held <= lower) | inside, (held >= upper) | inside
+    floor, ceiling = cell_limits(basic, lower, upper, at_lower, at_upper)
     rounding = tolerance(values) * jnp.max(error)
     silent = error <= rounding
     gaps = [jnp.maximum(gap, 0) for gap in (values - floor, ceiling - values)]

@@ -3,6 +3,7 @@
 from jaxsvi._backend.batching import lapack_call
 from jaxsvi._backend.products import diagonal, dot, gram
 from jaxsvi._linalg.dense import (
+    above_rounding,
     epsilon,
     generic_vector,
     identity,
@@ -10,6 +11,7 @@ from jaxsvi._linalg.dense import (
     principal_block,
     ratio_or_zero,
     restricted_to,
+    rounding_of,
     row_norms,
     safe_sqrt,
     square_root,
@@ -26,6 +28,7 @@ from jaxsvi._linalg.factor import (
 )
 
 __all__ = [
+    "above_rounding",
     "cholesky_and_inverse",
     "cholesky_pivots",
     "diagonal",
@@ -41,6 +44,7 @@ __all__ = [
     "principal_block",
     "ratio_or_zero",
     "restricted_to",
+    "rounding_of",
     "row_norms",
     "safe_sqrt",
     "solve",

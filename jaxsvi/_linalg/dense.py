@@ -17,6 +17,16 @@ def tolerance(array: HostOrDevice) -> float:
     return float(epsilon(array) ** 0.75)
 
 
+def rounding_of(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The spread that rounding alone gives a value whose terms have this size."""
+    return 8 * epsilon(terms) * terms
+
+
+def above_rounding(spectrum: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """The eigenvalues or singular values that count towards a rank."""
+    return spectrum > len(spectrum) ** 0.5 * rounding_of(jnp.max(spectrum))
+
+
 def identity(like: Shaped[Array, "k ..."]) -> Shaped[Array, "k k"]:
     return jnp.eye(like.shape[0], dtype=like.dtype)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsvi._backend.batching import lapack_call
 from jaxsvi._backend.products import TINY, diagonal, dot
-from jaxsvi._linalg.dense import identity, principal_block
+from jaxsvi._linalg.dense import identity, principal_block, ratio_or_zero
 from jaxsvi._types import Matrix, Scalar, Vector
 
 
@@ -81,7 +81,7 @@ def _eigh_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     values, vectors = eigh(*primals)
     change = dot(vectors.T, dot(tangents[0] + tangents[0].T, vectors)) / 2
     gaps = values[None, :] - values[:, None]
-    rates = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
+    rates = ratio_or_zero(1, gaps)
     return (values, vectors), (diagonal(change), dot(vectors, rates * change))
 
 

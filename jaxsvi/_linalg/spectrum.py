@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxsvi._backend import any_in_batch, cond_each
 from jaxsvi._backend.batching import lapack_call
 from jaxsvi._backend.products import diagonal, dot
-from jaxsvi._linalg.dense import epsilon, identity, nonzero_or_one, principal_block
+from jaxsvi._linalg.dense import above_rounding, epsilon, identity, nonzero_or_one, principal_block
 from jaxsvi._linalg.factor import cholesky_and_inverse, cholesky_pivots, eigh
 from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
 
@@ -39,14 +39,9 @@ def clearly_regular(covariance: Matrix) -> Flag:
     return jnp.all(pivots > epsilon(pivots) ** 0.1) | ~jnp.all(jnp.isfinite(covariance))
 
 
-def _count_nonzero(eigenvalues: Vector) -> Integer:
-    noise = 8 * eigenvalues.shape[0] ** 0.5 * epsilon(eigenvalues) * eigenvalues[-1]
-    return jnp.sum(eigenvalues > noise, dtype=jnp.int32)
-
-
 def numerical_rank(covariance: Matrix) -> Integer:
     def by_eigenvalues(matrix: Array) -> Array:
-        return _count_nonzero(jnp.linalg.eigvalsh(_correlation(matrix)[0]))
+        return jnp.sum(above_rounding(jnp.linalg.eigvalsh(_correlation(matrix)[0])), dtype="int32")
 
     full = jnp.int32(covariance.shape[0])
     return cond_each(~clearly_regular(covariance), by_eigenvalues, full, covariance)

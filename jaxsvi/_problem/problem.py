@@ -92,7 +92,7 @@ class Problem:
         return Problem(_Game(players, tuple(accumulate(lengths, initial=0))), S)
 
     def _sample_average(
-        self, scenarios: PyTree, axes: int = 1, columns: Sequence[Unchecked] = ()
+        self, scenarios: PyTree, axes: int, columns: Sequence[Unchecked]
     ) -> SampleAverage:
         """Bind scenarios, whose leaves have `axes` leading axes."""
         return bind("F", self.F, self.S.dim, scenarios, axes, working_dtype(scenarios), columns)
@@ -140,7 +140,7 @@ class AffineProblem(Problem):
         super().__init__(_affine_map, S)
 
     def _sample_average(
-        self, scenarios: PyTree, axes: int = 1, columns: Sequence[Unchecked] = ()
+        self, scenarios: PyTree, axes: int, columns: Sequence[Unchecked]
     ) -> SampleAverage:
         q, leaves = self.S.dim, jax.tree.leaves(scenarios)
         if [leaf.shape[axes:] for leaf in leaves] != [(q, q), (q,)]:

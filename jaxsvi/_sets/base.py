@@ -218,8 +218,7 @@ class Set(abc.ABC):
 
     def _locate(self, z: Vector) -> Face:
         """The projection, NaN on failure, with its multipliers and basis. No derivative."""
-        found = solve_affine(identity(z), -z, self._constraints(z.dtype), rounds=6)
-        return found.face._replace(x=jnp.where(found.status == 0, found.face.x, jnp.nan))
+        return nearest_face(self._constraints(z.dtype), z)
 
     def _project(self, z: Vector) -> Vector:
         return differentiable_solution(identity(z), -z, self._constraints(z.dtype))[0].x
@@ -242,6 +241,11 @@ class Set(abc.ABC):
 
     def _derivative(self, z: Vector, h: Vector) -> Vector:
         return differentiable_solution(identity(z), -h, self._critical_cone(z))[0].x
+
+
+def nearest_face(constraints: Constraints, z: Vector) -> Face:
+    found = solve_affine(identity(z), -z, constraints, rounds=6)
+    return found.face._replace(x=jnp.where(found.status == 0, found.face.x, jnp.nan))
 
 
 def _at_points(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsvi._affine.constraints import Face
+from jaxsvi._affine.constraints import Face, crossed_bounds
 from jaxsvi._arguments import require_count
 from jaxsvi._data.labels import Namings
 from jaxsvi._sets.base import Description, Set, as_numbers
@@ -28,7 +28,7 @@ def read_bounds(lower: Unchecked, upper: Unchecked, dim: int | None) -> tuple[Un
         for bound in (lower, upper)
     )
     if not is_traced((lower, upper)):
-        crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        crossed = crossed_bounds(lower, upper)
         if crossed.any():
             j = int(np.argmax(crossed))
             raise ValueError(

@@ -5,10 +5,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.solver import solve_affine
 from jaxsvi._data.labels import Namings, by_row
-from jaxsvi._linalg import identity
-from jaxsvi._sets.base import Description, Set, as_numbers
+from jaxsvi._sets.base import Description, Set, as_numbers, nearest_face
 from jaxsvi._sets.box import read_bounds
 from jaxsvi._sets.keys import read_keys
 from jaxsvi._sets.presolve import simplify
@@ -91,8 +89,7 @@ class Polyhedron(Set):
         return self._description
 
     def _cell(self, z: Vector) -> Face:
-        found = solve_affine(identity(z), -z, self._constraints(z.dtype, merged=True), rounds=6)
-        return found.face._replace(x=jnp.where(found.status == 0, found.face.x, jnp.nan))
+        return nearest_face(self._constraints(z.dtype, merged=True), z)
 
 
 def _read_rows(

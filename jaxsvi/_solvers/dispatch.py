@@ -89,7 +89,7 @@ def find_solution(
 def _by_pivots(f_n: SampleAverage, constraints: Constraints, start: Vector | None) -> SolverResult:
     origin = constraints.clip(jnp.zeros_like(constraints.lower))
     jacobian, offset = f_n.coefficients(jnp.where(jnp.isfinite(origin), origin, 0))
-    face, _, tableau, *outcome = solve_affine(jacobian, offset, constraints, start)
+    face, tableau, *outcome = solve_affine(jacobian, offset, constraints, start)
     slope = Slope(jacobian, jnp.zeros_like(offset))
     return SolverResult(face, dot(jacobian, face.x) + offset, slope, tableau, *outcome)
 

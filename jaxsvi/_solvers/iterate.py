@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.system import System, system_at
-from jaxsvi._affine.tableau import Tableau, at_basis
+from jaxsvi._affine.tableau import Tableau, cell_at
 from jaxsvi._linalg import epsilon
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set
@@ -76,8 +76,6 @@ class SolverResult(NamedTuple):
 
     def cell(self, constraints: Constraints) -> tuple[System, Tableau]:
         """The problem linearised here, and solved for this basis."""
-        (x, multipliers, basic), jacobian = self.face, self.slope.jacobian
-        system = system_at(constraints, x, self.value, jacobian)
-        if self.tableau is not None:
-            return system, self.tableau
-        return system, at_basis(system, basic, system.scaled(x, multipliers))
+        if self.tableau is None:
+            return cell_at(constraints, self.face, self.value, self.slope.jacobian)
+        return system_at(constraints, self.face.x, self.value, self.slope.jacobian), self.tableau

@@ -37,7 +37,7 @@ from jaxsvi._types import PerVariable, Unchecked
 _ROUND_BYTES = 2**28
 _MOST_CHUNKS_IN_A_ROUND = 128
 _PROBED_REPLICATES = 8
-_MOST_REPLICATES = 2**30
+MOST_REPLICATES = 2**30
 
 
 @without_a_set_mesh
@@ -75,9 +75,8 @@ def coverage_study(
         truth: z0, which is x0 - E[F(x0, ξ)].
         levels: The confidence levels.
         methods: Any of "ellipsoid", "score", and the intervals "wald", "robust" or "uniform"
-            followed by "_z" or "_x", and then perhaps by "_simultaneous". An
-            `IntervalMethod` is tallied for x, or in a pair such as `(method, "z")` for another
-            target.
+            followed by "_z" or "_x", and then perhaps by "_simultaneous". An `IntervalMethod` is
+            tallied for x, or in a pair such as `(method, "z")` for another target.
         robust: Whether to add the robust intervals, and Wald's for x to compare them with.
         start, solver, covariance, names: As in `fit`.
         chunk_size: How many replicates a device takes at once.
@@ -95,8 +94,8 @@ def coverage_study(
         (3, 2)
     """
     n, replicates = require_count("n", n, least=2), require_count("replicates", replicates)
-    if replicates > _MOST_REPLICATES:
-        raise ValueError(f"`replicates` is limited to {_MOST_REPLICATES:,}. Run several keys.")
+    if replicates > MOST_REPLICATES:
+        raise ValueError(f"`replicates` is limited to {MOST_REPLICATES:,}. Run several keys.")
     inputs, size = _read_inputs(key, problem, sampler, n, truth, start, covariance, names)
     chunk = chunk_for(size) if chunk_size is None else require_count("chunk_size", chunk_size)
     chunk = min(chunk, 2 ** (replicates - 1).bit_length())

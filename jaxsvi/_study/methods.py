@@ -55,9 +55,7 @@ def _users_entry(entry: StudyMethod) -> tuple[IntervalMethod, str]:
             f"{TARGETS}; not {entry!r}."
         )
     if method.name.startswith(("wald_", *BY_CELLS)) or method.name == "wald":
-        raise ValueError(
-            f"`methods` has a `name`, {method.name!r}, that starts as a built-in one's."
-        )
+        raise ValueError(f"`methods` has a `name`, {method.name!r}, that starts like a built-in's.")
     return method, f"{method.name}_{target}"
 
 

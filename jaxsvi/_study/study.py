@@ -107,26 +107,35 @@ class Study:
         """How many replicates ended with each status other than `OK`."""
         return {s: int(self._sums["status"][s]) for s in Status if s and self._sums["status"][s]}
 
+    def _worst(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+        """At each level, the coverage of the worst coordinate, and its Monte Carlo error."""
+        levels = np.arange(len(self.levels))
+        coverage, error = (a[method].reshape(len(levels), -1) for a in (self.coverage, self.error))
+        worst = coverage.argmin(axis=1)
+        return coverage[levels, worst], error[levels, worst]
+
+    def _listed_failures(self) -> str:
+        return ", ".join(f"{s.name} {count}" for s, count in self.failures.items()) or "none"
+
     def _table(self) -> Table:
         rows = []
         for name, coverage in self.coverage.items():
-            errors, widths = self.error[name], self.width.get(name)
+            worst, widths = self._worst(name), self.width.get(name)
             for k, level in enumerate(self.levels):
-                worst = np.argmin(coverage[k])
                 width = "" if widths is None else widths[k].mean()
-                shown = [f"{np.ravel(a[k])[worst]:.4f}" for a in (coverage, errors)]
+                shown = [f"{part[k]:.4f}" for part in worst]
                 highest = f"{coverage[k].max():.4f}" if coverage.ndim == 2 else ""
                 rows.append((name, level, *shown, highest, width))
         header = ("method", "level", "coverage", "error", "highest", "mean width")
         return Table(dict(zip(header, zip(*rows, strict=True), strict=True)))
 
     def _notes(self) -> tuple[str, str]:
-        failures = ", ".join(f"{status.name} {count}" for status, count in self.failures.items())
         unbounded = max((int(count.max()) for count in self.unbounded.values()), default=0)
         earlier = " Its robust intervals are an earlier release's."
         return (
             f"Coverage in {self.replicates:,} replicates of n = {self.n}",
-            f"Individual intervals show their worst coordinate. Failures: {failures or 'none'}."
+            "Individual intervals show their worst coordinate. "
+            + f"Failures: {self._listed_failures()}."
             + (f" Widths leave out up to {unbounded} infinite intervals." if unbounded else "")
             + (earlier if self._has_earlier_robust_intervals else ""),
         )

@@ -209,12 +209,13 @@ def lasso(
 ) -> ModelFit:
     """Minimise E[(y - X β)²] / 2 + penalty ‖β‖₁. The penalty is scikit-learn's `alpha`.
 
-    The intervals are for the coefficients of the population lasso at this penalty, which are
-    shrunk too. They do not allow for choosing the penalty from the same data.
+    This is the lasso of Tibshirani (1996). The intervals are for the coefficients of the population
+    lasso at this penalty, which are shrunk too. They do not allow for choosing the penalty from the
+    same data.
 
     Args:
         X, y, intercept: As in `least_squares`. The intercept has no penalty.
-        penalty: A positive number (Tibshirani 1996).
+        penalty: A positive number.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:

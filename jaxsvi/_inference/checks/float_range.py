@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxsvi._backend import safeguard_any
 from jaxsvi._inference.estimate import Estimate
-from jaxsvi._linalg import diagonal, epsilon, safe_sqrt, square_root
+from jaxsvi._linalg import diagonal, epsilon, rounding_of, safe_sqrt, square_root
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._status import Status
 from jaxsvi._trees import is_float
@@ -26,7 +26,7 @@ def _is_outside(sizes: Float[Array, "..."]) -> Flag:
 def _has_noise_outside(f_n: SampleAverage, fit: Estimate, terms: Vector) -> Flag:
     sizes = f_n.total(lambda rows: jnp.abs(rows.deviations(fit.x, fit._value)).sum(0), len(terms))
     spread = sizes / f_n.n
-    return _is_outside(jnp.where(spread > 8 * epsilon(terms) * terms, spread, 0))
+    return _is_outside(jnp.where(spread > rounding_of(terms), spread, 0))
 
 
 def _has_data_outside(f_n: SampleAverage) -> Flag:

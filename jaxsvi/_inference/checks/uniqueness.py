@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsvi._affine.system import System
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._backend import safeguard_each
-from jaxsvi._linalg import dot, epsilon, principal_block, row_norms
+from jaxsvi._linalg import above_rounding, dot, epsilon, principal_block, row_norms
 from jaxsvi._types import Flag
 
 
@@ -18,7 +18,7 @@ def _free_to_move(
 ) -> Bool[Array, " q"]:
     q = superbasic.shape[0]
     _, values, directions = jnp.linalg.svd(principal_block(system.matrix, basic))
-    null = values <= 8 * values.shape[0] ** 0.5 * epsilon(values) * values[0]
+    null = ~above_rounding(values)
     moves, small = jnp.where(null[:, None], directions[:, :q], 0), epsilon(values) ** 0.25
     involved = (row_norms(moves.T) > small) | superbasic
     if reported is None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import Program
 from jaxsvi._inference.covariance.groups import Groups, blocks_of_a_series
-from jaxsvi._linalg import diagonal, eigh, epsilon, gram
+from jaxsvi._linalg import diagonal, eigh, epsilon, gram, rounding_of
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._trees import is_traced, record, static
 from jaxsvi._types import Flag, Foreign, Matrix, Scalar, Vector
@@ -26,8 +26,7 @@ class Estimator(abc.ABC):
             n: The number of rows.
 
         Returns:
-            One less than the number of independent groups that have any weight. The default is
-            n - 1.
+            One less than the number of independent groups. The default is n - 1.
         """
         return n - 1
 
@@ -98,7 +97,7 @@ def _deviations(f_n: SampleAverage, x: Vector) -> Float[Array, "n q"]:
 
 def without_rounding_noise(covariance: Matrix, terms: Vector) -> Matrix:
     """Zero the components whose spread is only the rounding of terms of this size."""
-    silent = diagonal(covariance) <= (8 * epsilon(terms) * terms) ** 2
+    silent = diagonal(covariance) <= rounding_of(terms) ** 2
     return jnp.where(silent[:, None] | silent[None, :], 0, covariance)
 
 

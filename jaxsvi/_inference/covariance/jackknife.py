@@ -6,10 +6,14 @@ weight. R inverts n J = ∑ J_g on the fit's face. Without the group, one Newton
     T_g = (I - J_g R)⁻¹ F_g,  δ_g = R T_g      `left_out_value`, `NewtonStep.steps`
     U_g = (T_g - p_g n J δ_g) / (1 - p_g)      `corrected_values`
     corrected Σ = (G - 1) / (G n) ∑ U_g U_gᵀ   `Jackknife.covariance`
+    the same for a series                      `cosine_products`
     the leverage h_g                           `kept_groups`
+    the most that ν can be                     `most_degrees`
     ν for a target, and its critical value     `degrees_of_freedom`, `critical_values`
 
-`leave_out.py` finds the same T_g cheaply for many groups, and `passes.py` picks those to keep.
+H stands for J_g R. `groups.py` cuts a series into blocks. `leave_out.py` finds T_g cheaply for many
+groups, and for some rows only approximately. `passes.py` runs over the data, and picks the rows to
+keep. `calibration.py` makes an interval unbounded if its target moves with `Jackknife.unknown`.
 """
 
 from typing import NamedTuple
@@ -65,9 +69,9 @@ class NewtonStep:
 def left_out_value(
     newton: NewtonStep, J_g: Matrix, F_g: Vector, number: Integer
 ) -> tuple[Vector, Flag, Float[Array, "q probes"]]:
-    """T_g = (I - H)⁻¹ F_g, for H = J_g R; whether I - H is singular; and vectors in its null space.
+    """T_g = (I - H)⁻¹ F_g; whether I - H is singular; and vectors in its null space.
 
-    T_g leaves out the part in that space, whose noise is unknown. For a small ε,
+    T_g leaves out the part in that space, whose noise is unknown. For a small ε, the `resolution`,
     ε ((1 + ε) I - H)⁻¹ is the projection onto that space, to order ε.
     """
     scale, resolution, unit = newton.scale, newton.resolution, identity(J_g)
@@ -109,7 +113,7 @@ def own_corrected_values(
 def cosine_products(values: Float[Array, "n q"], count: int) -> Matrix:
     """For a series in `count` blocks, what replaces ∑ U Uᵀ: from the slowest cosines of the U.
 
-    They leak less than the blocks' own sums.
+    Autocorrelation biases them less than it does the blocks' own sums.
     """
     slowest = lax.map(lambda series: dct(series, norm="ortho")[1:count], values.T)
     return gram(slowest.T) * len(values) / (count - 1)
@@ -123,7 +127,7 @@ class LeftOut(NamedTuple):
     step: Float[Array, "g q"]  # δ_g.
     trace: Float[Array, " g"]  # Of H.
     is_essential: Bool[Array, " g"]  # Whether the other groups leave some direction undetermined.
-    unknown: Float[Array, "q probes"]  # Generic sums of all those directions, as values of F.
+    unknown: Float[Array, "q probes"]  # Pseudo-random sums of those directions, as values of F.
 
 
 class Kept(NamedTuple):
@@ -150,6 +154,11 @@ def kept_groups(
     return Kept(T, leverage, ratio, weights / n, jnp.where(is_essential, index, -1))
 
 
+def most_degrees(groups: Scalar, rows: Scalar | int, kept: Kept) -> Scalar:
+    """The lesser of G - 1 and n - ∑ h_g, given the counts of groups and rows that have weight."""
+    return jnp.minimum(groups - 1, rows - jnp.sum(kept.leverage))
+
+
 @record
 class Jackknife:
     """It holds what took a pass over the data. The rest waits until an interval is wanted."""
@@ -159,7 +168,7 @@ class Jackknife:
     transfer: Matrix  # n J R, so that n J δ = transfer @ T.
     is_noisy: Bool[Array, " q"]
     count: Scalar  # Of the groups that have any weight.
-    most_degrees: Scalar  # The lesser of G - 1 and n - ∑ h_g.
+    most_degrees: Scalar
     kept: Kept
     others: Matrix | None  # The Gram matrix of the values that were not kept.
     by_cosines: Matrix | None  # For a series, what replaces the kept values' Gram matrix.
@@ -192,7 +201,8 @@ def _variance_shares(
     """w_g: each group's share of the target's variance if its noise were in proportion to J_g.
 
     For least squares these are the partial leverages. What J_g is not seen to explain goes to the
-    groups that showed nothing, and then to all by their weight. The others' share is returned too.
+    groups that showed nothing, and then to all by their weight. The second result is the share of
+    the rows that were not kept.
     """
     w = jnp.clip(ratio_or_zero(squares * kept.curvature_ratio, curvature), 0, kept.leverage)
     w /= jnp.maximum(jnp.sum(w), 1)
@@ -211,11 +221,11 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
     kept, count = jackknife.kept, jackknife.count
     squares = dot(jackknife.values, a) ** 2  # ψ²
     rest = 0 if jackknife.others is None else dot(a, dot(jackknife.others, a))
-    others = jnp.maximum(count - squares.shape[0], 1)
+    rest_count = jnp.maximum(count - squares.shape[0], 1)
     total = jnp.sum(squares) + rest
     parts, rest_part = ratio_or_zero(squares, total), ratio_or_zero(rest, total)
     # ν = 3 (∑ ψ²)² / ∑ ψ⁴ - 1. The rows that were not kept count as normal.
-    by_values = ratio_or_zero(3, jnp.sum(parts**2) + 3 * rest_part**2 / others) - 1
+    by_values = ratio_or_zero(3, jnp.sum(parts**2) + 3 * rest_part**2 / rest_count) - 1
 
     size = dot(jnp.abs(a), dot(jnp.abs(n_J), jnp.abs(a)))
     curvature = unless_cancelled(dot(a, dot(n_J, a)), size)
@@ -224,7 +234,7 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
     one_less_h = 1 - jnp.maximum(kept.leverage, kept.share)
     # 1 / ν = ∑ w² / (1 - h).
     spread = jnp.sum(ratio_or_zero(w**2, jnp.maximum(one_less_h, w)))
-    by_design = 1 / (spread + rest_share**2 / others)
+    by_design = 1 / (spread + rest_share**2 / rest_count)
     unbiased_share = jnp.sum(parts * one_less_h) * count / (count - 1) + rest_part
 
     most = jnp.maximum(jackknife.most_degrees, 1)
@@ -237,7 +247,7 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
 def critical_values(
     table: Conditional, freedom: DegreesOfFreedom
 ) -> tuple[Float[Array, "m ranks"], Float[Array, " m"]]:
-    """For m targets: the greater of the two r F(r, ν) for each rank, and the ν that gives it."""
+    """For m targets: the greater of the two r F(r, ν) at each rank, and its ν at rank 1."""
     both = jax.vmap(table.at)(jnp.stack([freedom.by_values, freedom.by_design]))
     first, second = both[0], freedom.unbiased_share[:, None] * both[1]
     binding = jnp.where(first[:, 1] >= second[:, 1], freedom.by_values, freedom.by_design)

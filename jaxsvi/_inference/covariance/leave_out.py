@@ -100,9 +100,8 @@ def _pieces(
     earlier = position - (ends - counts)[group]
     within = length * earlier[:, None] + jnp.arange(length, dtype=jnp.int32)[None]
     is_real = within < sizes[group, None]
-    rows = jnp.argsort(codes)[
-        jnp.where(is_real, (jnp.cumsum(sizes) - sizes)[group, None] + within, 0)
-    ]
+    firsts = jnp.cumsum(sizes) - sizes
+    rows = jnp.argsort(codes)[jnp.where(is_real, firsts[group, None] + within, 0)]
     return _Pieces(rows, is_real, group, position == ends[group] - 1), ends - 1
 
 

@@ -13,6 +13,7 @@ from jaxsvi._inference.covariance.jackknife import (
     corrected_values,
     cosine_products,
     kept_groups,
+    most_degrees,
     own_corrected_values,
 )
 from jaxsvi._linalg import diagonal, dot, gram
@@ -111,7 +112,7 @@ def run_jackknife(
         transfer=newton.transfer,
         is_noisy=diagonal(plain) != 0,
         count=count,
-        most_degrees=jnp.minimum(count - 1, f_n.count - jnp.sum(kept.leverage)),
+        most_degrees=most_degrees(count, f_n.count, kept),
         kept=kept,
         others=others,
         by_cosines=by_cosines,

@@ -43,6 +43,11 @@ def read_matrix(
     return array
 
 
+def cluster_labels(covariance: CovarianceChoice) -> dict[str, Unchecked]:
+    """By their argument's name, as one more table whose rows must agree with the samples'."""
+    return {"groups": getattr(covariance, "groups", None)}
+
+
 def is_corrected(covariance: CovarianceChoice, estimator: Estimator) -> bool:
     """Whether this argument, which was read as `estimator`, asks for the jackknife."""
     is_plain = isinstance(covariance, str) and covariance == "sample"

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._affine.system import system_at
-from jaxsvi._affine.tableau import at_basis
+from jaxsvi._affine.tableau import cell_at
 from jaxsvi._arguments import is_users
 from jaxsvi._backend import Program, trace_tree
 from jaxsvi._inference.estimate import Estimate, Interval, inverses, unless_failed
@@ -26,9 +25,8 @@ Ends: TypeAlias = tuple[Float[Array, " m"], ...]
 # The `jit` makes each trace of a user's method look alike, so that it is compiled once.
 @jax.jit
 def _inverses_at(fit: Estimate) -> tuple[Matrix, Matrix]:
-    system = system_at(fit.S._constraints(fit.x.dtype), fit.x, fit._value, fit.jacobian)
-    tableau = at_basis(system, fit._basic, system.scaled(fit.x, fit._row_multipliers))
-    return inverses(fit.S, system, tableau)
+    constraints = fit.S._constraints(fit.x.dtype)
+    return inverses(fit.S, *cell_at(constraints, fit._face, fit._value, fit.jacobian))
 
 
 @record

@@ -4,7 +4,13 @@
     z_j ± √χ²_1 se_j                `Wald.interval`
     t ± √χ²_1 se, after release     `_released`, for x off a box and for functions of x
 
-Those for x are then clipped to the set, as every method's are.
+Those for x are then clipped to the set, as every method's are. Release rests on these:
+
+- `linearise` gives the problem linearised at the fit, as a tableau, and `principal_pivots` solves
+  that again under other bounds.
+- `noise_loadings` gives a vector whose length is the target's standard error in a tableau's cell.
+- `margins(...).nearest` is each slack or multiplier in its own standard errors. `NEAR` is 2.5.
+- `own_constraints` marks the inequalities whose normal is a multiple of the target's gradient.
 """
 
 import jax.numpy as jnp
@@ -55,11 +61,12 @@ class Wald(IntervalMethod):
             for_z = ellipsoid_of(fit, chi_squared).bounding_box()
         else:
             for_z = around(fit.z, radius * fit.standard_error)
-        _, _, rows, limits, _ = fit.S._constraints(fit.x.dtype)
-        if target.is_z or not len(limits):
+        constraints = fit.S._constraints(fit.x.dtype)
+        if target.is_z or not constraints.row_count:
             return for_z
-        # Rows that each limit one variable still make a box.
-        is_box = ~jnp.any((jnp.sum(rows != 0, axis=1) > 1) & jnp.isfinite(limits))
+        # Rows that each limit one variable, equalities among them, still make a box.
+        joins_variables = jnp.sum(constraints.rows != 0, axis=1) > 1
+        is_box = ~jnp.any(joins_variables & jnp.isfinite(constraints.limits))
         return choose(is_box, tuple(for_z), _released(fit, radius, target.linearised))
 
 
@@ -71,7 +78,7 @@ def _released(
     That problem is a tableau in v, which holds x and then the rows' multipliers, both scaled.
     """
     model, constraints = linearise(fit), fit.S._constraints(fit.x.dtype, merged=True)
-    q, is_row = constraints.dim, model.bounds.is_row
+    q, is_row, has_rows = constraints.dim, model.bounds.is_row, constraints.row_count > 0
     # A bound holds where its variable is not basic, and a row where its multiplier is.
     is_active = model.tableau.basic == is_row
     multipliers_in_se = jnp.where(is_active, margins(model).nearest, 0)
@@ -83,13 +90,13 @@ def _released(
             lower=jnp.where(own & ~is_row, -jnp.inf, bounds.lower),
             upper=jnp.where(own, jnp.where(is_row, bounds.lower, jnp.inf), bounds.upper),
         )
-        tableau, _, solved = principal_pivots(model.tableau, bounds, constraints.row_count > 0)
+        tableau, _, solved = principal_pivots(model.tableau, bounds, has_rows)
         shift = dot(gradient, ((tableau.v - model.tableau.v) * model.scale)[:q])
         se = row_norms(model._replace(tableau=tableau).noise_loadings(gradient))
         # Without its constraint the problem may have no solution.
         low = jnp.where(solved, shift - radius * se, -jnp.inf)
         high = jnp.where(solved, shift + radius * se, jnp.inf)
-        # Among collinear variables the released one is vague, even if it is clearly active.
+        # Collinearity can make the released se huge, even where the constraint clearly holds.
         pinned = jnp.any(own & (multipliers_in_se > jnp.maximum(radius + 1, NEAR)))
         return jnp.where(pinned, 0, low), jnp.where(pinned, 0, high)
 

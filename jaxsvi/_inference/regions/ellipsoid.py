@@ -3,7 +3,11 @@
     n ‖Σ^(-1/2) M (z - z_n)‖² <= χ²_l, where l is the rank of Σ
 
 If l < q, each coordinate of √n M (z - z_n) in the null space of Σ must also be within ε of zero.
-`Factors` holds Σ^(1/2), the pseudo-inverse root that whitens, and that null space.
+Σ is the method's Σ_n, `fit.covariance`, and `fit.rank` is the rank of its correlation matrix.
+`Factors` holds Σ^(1/2), the pseudo-inverse root that whitens, and that null space. `factorise`
+makes them at a given rank, and `truncate` from the eigenvalues that reach a threshold.
+
+A fit whose M is singular has failed already, and `Fit.ellipsoid` gives NaN for any that has.
 """
 
 from functools import partial
@@ -21,6 +25,7 @@ from jaxsvi._linalg import (
     eigh,
     lapack_call,
     nonzero_or_one,
+    rounding_of,
     row_norms,
     solve,
     square_root,
@@ -105,7 +110,7 @@ class Ellipsoid:
 
     @property
     def semi_axes(self) -> Float[Array, "*batch q"]:
-        """Their lengths, longest first. A singular Σ gives zeros, without `epsilon`."""
+        """The semi-axes' lengths, longest first. ε is left out, so a singular Σ gives zeros."""
         return _axes(self)[0]
 
     @property
@@ -187,9 +192,7 @@ def _measure(
         region, z = inputs
         statistic = jnp.sum(dot(region._whitener, z - region.center) ** 2)
         size = jnp.abs(z) + jnp.abs(region.center)
-        rounding = (
-            64 * float(jnp.finfo(z.dtype).eps) * row_norms(region._null) * jnp.linalg.norm(size)
-        )
+        rounding = 8 * row_norms(region._null) * rounding_of(jnp.linalg.norm(size))
         flat = jnp.abs(dot(region._null, z - region.center)) <= region.epsilon + rounding
         return statistic, (statistic <= region.critical_value) & jnp.all(flat)
 
@@ -203,10 +206,12 @@ def _axes(region: Ellipsoid) -> tuple[Float[Array, "*batch q"], Float[Array, "*b
     def axes(shape: Array) -> tuple[Array, Array]:
         directions, lengths, _ = lapack_call(jnp.linalg.svd, shape)
         # The SVD is the more accurate, and eigenvectors have a derivative where lengths are equal.
-        squares, turning = eigh(dot(shape, shape.T))
-        squares, turning = squares[::-1], turning[:, ::-1]
-        turning *= jnp.sign(jnp.sum(turning * directions, axis=0))[None]
-        longer = (squares - lax.stop_gradient(squares)) / (2 * nonzero_or_one(lengths))
-        return lengths + longer, directions + (turning - lax.stop_gradient(turning))
+        squares, eigenvectors = eigh(dot(shape, shape.T))
+        squares, eigenvectors = squares[::-1], eigenvectors[:, ::-1]
+        eigenvectors *= jnp.sign(jnp.sum(eigenvectors * directions, axis=0))[None]
+        length_changes = (squares - lax.stop_gradient(squares)) / (2 * nonzero_or_one(lengths))
+        return lengths + length_changes, directions + (
+            eigenvectors - lax.stop_gradient(eigenvectors)
+        )
 
     return over_axes(lambda one: guard(_usable(one), axes, one._shape), region.rank.ndim)(region)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvi._affine.tableau import cell_limits
 from jaxsvi._backend.kernel_ops import (
     entry,
     greater,
@@ -61,10 +62,9 @@ class Experiment(NamedTuple):
         return jnp.where(states == BASIC, 0, jnp.where(states == SUPERBASIC, self.held, bound))
 
     def limits_in(self, states: States) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-        fixed, basic = self.lower == self.upper, states == BASIC
-        floor = jnp.where((states == AT_UPPER) | fixed, -jnp.inf, jnp.zeros_like(self.lower))
-        ceiling = jnp.where((states == AT_LOWER) | fixed, jnp.inf, jnp.zeros_like(self.upper))
-        return jnp.where(basic, self.lower, floor), jnp.where(basic, self.upper, ceiling)
+        fixed = self.lower == self.upper
+        at_lower, at_upper = (states == AT_LOWER) | fixed, (states == AT_UPPER) | fixed
+        return cell_limits(states == BASIC, self.lower, self.upper, at_lower, at_upper)
 
 
 class Cell(NamedTuple):

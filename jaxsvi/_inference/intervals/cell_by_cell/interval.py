@@ -3,20 +3,23 @@
 In a cell, the basic quantities u and the target t are jointly normal. Cox and Shi's conditional
 test accepts "the truth is in this cell, and its target is τ" if D² <= χ²_r. D is the distance from
 the observation to that hypothesis, and r is the rank of the constraints that are active at the
-nearest point, t = τ among them.
+nearest point: those in the set I, and t = τ.
 
     the τ that one cell accepts      `accepted`
     their hull over all cells        `hull_over_every_cell`, the uniform interval
     an end in closed form            `end_formula`
 
 The robust interval is the hull over the cells that `climb.py` visits. `critical[r]` is χ²_r, or
-r F(r, ν) with data. This file rests on three things, in the files that are named for them:
+r F(r, ν) with data, at the level 1 - α / m for m simultaneous intervals. `experiments.py` has
+released the target's own constraints already, and `method.py` clips the ends to them afterwards.
+The formulas here rest on these steps:
 
-- `cell.enter` gives a cell's u and t as a `Hypothesis`: their correlations, and the limits on u.
-- `project` gives the nearest point with t left free, and its D². `advance_path` moves λ by a
-  step s, which adds s v to t and v s (2 λ + s) to D². `next_breakpoint` is where the active set
-  changes.
-- `experiments` has released the target's own constraints already.
+- `enter` gives a cell's u and t as a `Hypothesis`: their correlations, and the limits on u. The
+  cell's `spread` holds their standard errors, and its `facets` are those limits.
+- `project` gives the nearest point with t left free, and its D².
+- `advance_path` moves λ by Δ, which adds v Δ to t and v Δ (2 λ + Δ) to D². `path_rates` gives v.
+- `next_breakpoint` is the Δ at which I changes, and `sweep` makes that change.
+- `next_cell` counts through the cells, of which `enumeration.py` allows 65,536.
 """
 
 from functools import partial
@@ -60,10 +63,10 @@ class End(NamedTuple):
     """An end of the accepted values, with what `end_formula` needs to compute it again."""
 
     value: Scalar
-    face: Int[Array, " size"]
+    face: Int[Array, " size"]  # I: 1 where a u is on its floor, -1 on its ceiling, and else 0.
     breakpoint: Integer  # The active constraint whose multiplier is zero at the end, or -1.
     critical: Scalar  # Otherwise D² at the end; 0 if the end is where λ = 0.
-    variance: Scalar  # The share of the target's that the active constraints leave.
+    variance: Scalar  # v, as a share of var t.
 
 
 def no_end(value: float, like: Float[Array, " size"]) -> End:
@@ -76,7 +79,7 @@ class Accepted(NamedTuple):
 
     greatest: End
     least: End
-    met: Bool[Array, "2 size"]
+    met: Bool[Array, "2 size"]  # The floors, and then the ceilings, that were ever in I.
 
 
 def accepted(
@@ -89,7 +92,7 @@ def accepted(
     """Follow the projection from `start` as λ moves the target the way of `sign`.
 
     Values are in standard errors from the observed target. `variance` is v, and the constraints in
-    `face` are A. A value can be accepted after a rejected one, since the critical value grows with
+    `face` are I. A value can be accepted after a rejected one, since the critical value grows with
     the rank. The path is left when `ahead` more active constraints could not make up the distance.
     """
     size = len(start.face)
@@ -103,7 +106,7 @@ def accepted(
         rates, variance = path_rates(at, target, sign)
         changing, step = next_breakpoint(hypothesis, at, rates, jnp.bool_(True))
         moves, t = variance > 0, sign * at.point[-1]
-        # r = |A| + 1, or |A| if v = 0. Along this piece, τ grows by v dλ and D² by v d(λ²).
+        # r = |I| + 1, or |I| if v = 0. Along this piece, τ grows by v dλ and D² by v d(λ²).
         allowed = critical_for(at.rank + moves.astype(jnp.int32))
         room = allowed - at.squared_distance
         reach = jnp.sqrt(at.multiplier**2 + room / variance) - at.multiplier
@@ -133,7 +136,7 @@ def accepted(
     at, greatest, least, _, unfinished = lax.while_loop(
         lambda carry: carry[-1] & (carry[0].sweeps < most_sweeps), piece, first
     )
-    # What was not rejected must stay in the interval.
+    # Only ties use up the 16 sweeps for each quantity. What was not rejected must then stay in.
     greatest = greatest._replace(value=jnp.where(unfinished, jnp.inf, greatest.value))
     return Accepted(greatest, least, at.met)
 
@@ -169,6 +172,7 @@ def hull_over_every_cell(
             both = jnp.stack([states, states])
             ends = better((both, greatest), (both, least))[1]
             ends = jax.vmap(partial(in_target_units, cell))(ends, signs)
+            # An end is infinite if t can slide without limit through a singular cell nearby.
             near = cell.facets_within(jnp.sqrt(critical[1])) & (ends.value[0] > -jnp.inf)
             unbounded = blockers(experiment, cell, near, critical)[1]
             return better(
@@ -187,14 +191,16 @@ def hull_over_every_cell(
 def end_formula(
     noise: Float[Array, "size d"], limits: Float[Array, " size"], end: End, sign: Scalar
 ) -> Scalar:
-    """The target at an end, as a smooth function of the noise and of the limits on its face.
+    """τ - t at an end, as a smooth function of the noise and of the limits on its face.
 
-    Let h be the observed u less those limits, Q its covariance and c that with the target. The
-    target moves by -cᵀQ⁻¹h + λ v at D² = hᵀQ⁻¹h + λ² v, where v = var t - cᵀQ⁻¹c.
+    The `limits` are measured from the observed u, so on I they are -h. Let Q be the covariance of
+    h, and c that with the target. Then, with v = var t - cᵀQ⁻¹c,
+
+        τ - t = -cᵀQ⁻¹h + λ v,   D² = hᵀQ⁻¹h + λ² v
     """
     active = end.face != 0
     h = jnp.where(active, -limits, 0)
-    # Sweeping the covariance on the face puts Q⁻¹, cᵀQ⁻¹ and v in place of Q, c and var t.
+    # Sweeping on I turns the covariance [[Q, c], [cᵀ, var t]] into [[Q⁻¹, -Q⁻¹c], [cᵀQ⁻¹, v]].
     swept = exchange(dot(noise, noise.T), active)
     point, rates = -dot(swept, h), swept[:, -1]
     v, least_distance = rates[-1], -dot(h, point)
