@@ -44,7 +44,8 @@ def assert_covers(hits, level):
 
 
 @needs_shared
-@pytest.mark.parametrize("seed", [slow(0), 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_the_orthant_agrees_with_a_numba_version(seed):
     reference = runpy.run_path(str(SHARED / "cell_intervals.py"))
     (J, L, S, *_), normals = setting, _ = experiment("orthant", seed)

@@ -18,7 +18,7 @@ from scipy import stats
 
 import jaxsvi as svi
 from jaxsvi._study import checkpoint
-from tests.helpers import ROOT, close, counting_compilations
+from tests.helpers import ROOT, close, counting_compilations, slow
 from tests.study_process import EXAMPLE, batch, run
 
 
@@ -41,9 +41,9 @@ def start_process(*arguments):
     return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-def test_tallies_match_fitting_each_replicate():
-    methods = ("ellipsoid", "score", "wald_z", "wald_z_simultaneous", "wald_x", "robust_z")
-    methods += ("robust_z_simultaneous", "uniform_x")
+@pytest.mark.parametrize("by_cells", ["robust_z robust_z_simultaneous", slow("robust_z uniform_x")])
+def test_tallies_match_fitting_each_replicate(by_cells):
+    methods = ("ellipsoid", "score", "wald_z", "wald_z_simultaneous", "wald_x", *by_cells.split())
     study = run(replicates=101, levels=[0.8, 0.9], methods=methods, chunk_size=None)
     draw = jax.vmap(lambda i: EXAMPLE.sampler(jax.random.fold_in(jax.random.key(3), i), 10))
     samples = draw(np.arange(101))

@@ -183,9 +183,8 @@ def test_entry_points_lower_for_accelerators_without_callbacks():
         (lambda stop: tally.sums_over(experiment, (np.int32(0), stop), plan), np.int32(8)),
     ]
     for function, argument in programs:
-        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
-            argument
-        ).mlir_module()
+        exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(argument)
+        text = exported.mlir_module()
         assert "stablehlo.while" in text
         assert "xla_cpu" not in text
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
