@@ -86,8 +86,8 @@ def with_lazy_safeguards(
     They are most of the compile time. Where results can be seen, outside a trace, they are compiled
     only once a problem of this shape has asked for them.
     """
-    if not in_a_trace(args):
-        leaves, structure = jax.tree.flatten(args)
+    leaves, structure = jax.tree.flatten(args)
+    if not in_a_trace(leaves):
         signature = hash((structure, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
         if signature not in _needs_safeguards:
             with omits_safeguards(True):

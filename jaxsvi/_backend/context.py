@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxsvi._trees import is_traced
@@ -35,5 +36,5 @@ def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_a_trace(inputs: PyTree) -> bool:
-    # Under `jit`, even an operation on a constant is traced.
-    return is_traced(inputs) or is_traced(jax.device_put(0))
+    # Under `jit`, even an operation on a constant is traced. This one costs nothing outside.
+    return is_traced(inputs) or is_traced(checkpoint_name(0, "in_a_trace"))
