@@ -199,9 +199,8 @@ class Fit(Estimate):
         )
         warn_if_undefined(self, interval)
         if not is_z:
-            interval = self._feasible(
-                function, interval, freedom if method._is_cell_by_cell else None
-            )
+            of_cells = freedom if method._is_cell_by_cell else None
+            interval = self._feasible(function, interval, of_cells)
         return interval, freedom
 
     def _shapes_of_one(self) -> Self:

@@ -210,8 +210,7 @@ def _axes(region: Ellipsoid) -> tuple[Float[Array, "*batch q"], Float[Array, "*b
         squares, eigenvectors = squares[::-1], eigenvectors[:, ::-1]
         eigenvectors *= jnp.sign(jnp.sum(eigenvectors * directions, axis=0))[None]
         length_changes = (squares - lax.stop_gradient(squares)) / (2 * nonzero_or_one(lengths))
-        return lengths + length_changes, directions + (
-            eigenvectors - lax.stop_gradient(eigenvectors)
-        )
+        direction_changes = eigenvectors - lax.stop_gradient(eigenvectors)
+        return lengths + length_changes, directions + direction_changes
 
     return over_axes(lambda one: guard(_usable(one), axes, one._shape), region.rank.ndim)(region)
