@@ -114,7 +114,7 @@ WORST = [json.loads(line) for line in (ROOT / "tests/data/worst.jsonl").read_tex
 
 @pytest.mark.parametrize(
     "found",
-    [pytest.param(f, marks=[pytest.mark.slow] * (len(f["numbers"]["z0"]) > Q)) for f in WORST],
+    [f if (f["kind"], len(f["numbers"]["z0"])) == ("orthant", Q) else slow(f) for f in WORST],
     ids=lambda f: f"{f['against']}-{f['kind']}-{len(f['numbers']['z0'])}-{f['target']}",
 )
 def test_the_worst_settings_found_are_covered(found):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsvi as svi
-from tests.helpers import close, location, quietly, regression_data, squares
+from tests.helpers import close, location, quietly, regression_data, slow, squares
 
 
 def whitened(noise):
@@ -120,7 +120,7 @@ LIMITS, UNITS = np.array([0.6, 0.5, 1.1, 0.55, -0.55, 0.6]), np.array([1e6, 1e-6
             svi.Box([0, 0, -np.inf], [9, np.inf, 0.1]),
             svi.Polyhedron([[-1, 0, 0], [0, -2, 0], [0, 0, 10], [1, 0, 0]], [0, 0, 1, 9]),
         ),
-        (
+        slow(
             svi.Polyhedron(ROWS[:2], LIMITS[:2], A_eq=ROWS[3:4], b_eq=LIMITS[3:4]),
             svi.Polyhedron(ROWS * UNITS[:, None], LIMITS * UNITS),
         ),

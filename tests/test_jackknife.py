@@ -200,9 +200,8 @@ def test_units_and_coordinates_change_no_interval(covariance):
     close(mixed.confidence_interval(of=lambda x: change @ x), plain, 1e-8)
 
 
-@pytest.mark.parametrize(
-    "covariance", [slow(None), svi.Clustered(CLUSTERS), slow(svi.NeweyWest(2))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", [None, svi.Clustered(CLUSTERS), svi.NeweyWest(2)])
 def test_gradients(covariance):
     @jax.jit
     def ends(data):
