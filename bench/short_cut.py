@@ -12,8 +12,8 @@ from jaxsvi._inference.intervals.method import Target
 from jaxsvi._inference.intervals.reading import read_method
 
 
-def _as_far_as(fit, truth, function, table, *, is_z, method):
-    target = Target(fit, function, is_z)
+def _as_far_as(fit, truth, function, table, *, of, method):
+    target = Target(fit, function, of)
     estimate = target.value
     limits = (
         jnp.where(truth < estimate, truth, jnp.inf),
@@ -32,6 +32,10 @@ def hits(setting, normals, target, *, method):
     table = read_method(method).critical_value(0.9, 1, q, gaussian.FREEDOM)
     shared = (setting.target(target)[1], function, table)
     ends = for_each_replicate(
-        _as_far_as, (setting.fits(normals),), *shared, is_z=target == "z", method=method
+        _as_far_as,
+        (setting.fits(normals),),
+        *shared,
+        of="z" if target == "z" else "x",
+        method=method,
     )
     return setting.holds_truth(ends, target)

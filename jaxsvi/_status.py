@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     PLATEAU = 7
     JUMP = 8
     OUT_OF_RANGE = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -69,11 +70,15 @@ _MESSAGES = {
     ),
     Status.JUMP: (
         "F has jumps in x, as from `abs`, `maximum` or a comparison in a loss, and its Jacobian "
-        "misses them. Smooth them, with `jax.nn.softplus` or Huber's loss for example."
+        "misses them. Smooth them: write `hinge(u, width)` for max(u, 0), or use Huber's loss."
     ),
     Status.OUT_OF_RANGE: (
         "The data, F or x are so large or small that their squares are beyond the precision in "
         "use. Rescale them towards 1, or use float64."
+    ),
+    Status.INFEASIBLE: (
+        "No point of the set meets the constraints in this sample, as when a target is out of "
+        "reach. Relax them, or use more scenarios. If they are not convex, try another start."
     ),
 }
 

@@ -50,6 +50,7 @@ class Constraints(NamedTuple):
     rows: Float[Array, "rows q"]
     limits: Float[Array, " rows"]
     equality: Bool[Array, " rows"]
+    is_estimated: Bool[Array, " rows"] | None = None  # The rows whose limits may have noise.
 
     @property
     def dim(self) -> int:
@@ -58,6 +59,27 @@ class Constraints(NamedTuple):
     @property
     def row_count(self) -> int:
         return self.limits.shape[-1]
+
+    def without(self, dropped: Bool[Array, " rows"]) -> "Constraints":
+        """The same shapes, with these rows limiting nothing."""
+        rows = jnp.where(dropped[:, None], 0, self.rows)
+        limits = jnp.where(dropped, jnp.inf, self.limits)
+        return self._replace(rows=rows, limits=limits, equality=self.equality & ~dropped)
+
+    def with_estimated(
+        self, rows: Float[Array, "m q"], limits: Float[Array, " m"], equality: Bool[Array, " m"]
+    ) -> "Constraints":
+        """With these rows before its own."""
+        return self._replace(
+            rows=jnp.vstack([rows, self.rows]),
+            limits=jnp.append(limits, self.limits),
+            equality=jnp.append(equality, self.equality),
+            is_estimated=jnp.arange(len(limits) + self.row_count) < len(limits),
+        )
+
+    def on_first(self, q: int) -> "Constraints":
+        """For the first q variables, if no row involves the others."""
+        return self._replace(lower=self.lower[:q], upper=self.upper[:q], rows=self.rows[:, :q])
 
     def clip(self, x: Vector) -> Vector:
         """Clip to the bounds. On a bound, the derivative is that of the cell beyond it."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.lemke import lemke, refutes, standard_form
@@ -48,11 +48,12 @@ def solve_affine(
     constraints: Constraints,
     start: Vector | None = None,
     rounds: int | None = None,
+    basis: Bool[Array, " size"] | None = None,
 ) -> AffineSolution:
     """Solve 0 ∈ jacobian @ x + offset + N_S(x). The result has no derivative.
 
     `rounds` limits the runs of Lemke's method. Beyond the first few, they serve only problems
-    that are not monotone.
+    that are not monotone. The pivots begin at `basis`, if that is given and regular.
     """
     jacobian, offset, constraints = lax.stop_gradient((jacobian, offset, constraints))
     q = constraints.dim
@@ -64,7 +65,10 @@ def solve_affine(
     wanted = (jnp.arange(v.shape[0]) < q) & (system.lower < system.upper)
     wanted &= jnp.any(~constraints.equality & jnp.isfinite(constraints.limits))
     tableau = all_held(system, v)
-    if q > BLOCKED_ABOVE:
+    if basis is not None:
+        tableau = _if_regular(at_basis(system, basis, v), tableau)
+        wanted &= ~jnp.any(tableau.basic)
+    elif q > BLOCKED_ABOVE:
         basic, held = (wanted, v) if constraints.row_count else _block_newton(system, v)
         tableau = _if_regular(at_basis(system, basic, held), tableau)
     attempt = _finish(system, tableau, wanted, q)
@@ -84,10 +88,10 @@ def solve_affine(
 
 
 def differentiable_solution(
-    jacobian: Matrix, offset: Vector, constraints: Constraints
+    jacobian: Matrix, offset: Vector, constraints: Constraints, **options: PyTree
 ) -> tuple[Face, Integer]:
     """The solution, NaN if there is none, with the derivative of its cell; and the status."""
-    found = solve_affine(jacobian, offset, constraints)
+    found = solve_affine(jacobian, offset, constraints, **options)
     system = build_system(jacobian, offset, constraints)
     basic, v = found.tableau.basic, found.tableau.v
     held = jnp.where(v <= system.lower, system.lower, jnp.where(v >= system.upper, system.upper, v))

@@ -112,7 +112,12 @@ def build_system(jacobian: Matrix, offset: Vector, constraints: Constraints) -> 
     rows = rows * row_scale[:, None]
     limits = jnp.where(present, constraints.limits, 0) * row_scale
     # Adding Eᵀ(E x - e) changes nothing on the set, and gives pivots where J alone is singular.
-    equalities = jnp.where(constraints.equality[:, None], rows, 0)
+    # It would carry noise in e into the other equations, so estimated rows are left out.
+    is_estimated = constraints.is_estimated
+    is_added = (
+        constraints.equality if is_estimated is None else constraints.equality & ~is_estimated
+    )
+    equalities = jnp.where(is_added[:, None], rows, 0)
     weighted = equalities / nonzero_or_one(jnp.sum(equalities**2, axis=1))[:, None]
     matrix = matrix + dot(weighted.T, equalities)
     offset = offset - dot(limits, weighted)

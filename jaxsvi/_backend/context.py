@@ -36,5 +36,5 @@ def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_a_trace(inputs: PyTree) -> bool:
-    # Under `jit`, even an operation on a constant is traced. This one costs nothing outside.
+    # Under `jit`, even an operation on a constant is traced. This one needs no device.
     return is_traced(inputs) or is_traced(checkpoint_name(0, "in_a_trace"))

@@ -11,6 +11,7 @@ from jaxsvi._data.weights import read_weights
 from jaxsvi._inference.covariance.estimators import Estimator
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.covariance.reading import CovarianceChoice, is_corrected, read_estimator
+from jaxsvi._problem.enlarged import constraint_counts, enlarged_set
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._problem.samples import Data
 from jaxsvi._sets.base import Set
@@ -24,8 +25,8 @@ class FitArguments(NamedTuple):
     """The arguments of a fit, checked and made into arrays."""
 
     f_n: SampleAverage
-    S: Set
-    start: Float[Array, "*batch q"] | None
+    S: Set  # Enlarged, if f_n is.
+    start: Float[Array, "*batch q"] | None  # For x alone.
     estimator: Estimator
     groups: Groups | None  # Those that the jackknife leaves out, if there is one.
     reported: Float[Array, "m q"] | None = None  # If given, only reported @ x need be unique.
@@ -39,17 +40,18 @@ def read_arguments(
     axes: int = 1,
 ) -> FitArguments:
     problem, f_n, namings = data.problem, data.f_n, data.namings
-    q, covariance = problem.S.dim, square_by_name("covariance", covariance, namings)
-    require_room_for_solve(problem.S, f_n.dtype)
+    S = enlarged_set(problem.S, constraint_counts(f_n))
+    covariance = square_by_name("covariance", covariance, data.enlarged_namings)
+    require_room_for_solve(S, f_n.dtype)
     *batch, n = f_n.scenarios[0].shape[:axes]
-    estimator = read_estimator(covariance, n, q, f_n.dtype)
+    estimator = read_estimator(covariance, n, S.dim, f_n.dtype)
     groups = estimator._groups(n) if is_corrected(covariance, estimator) else None
     if weights is not None:
         f_n = f_n.with_weights(read_weights(weights, (*batch, n), f_n.dtype))
         if groups is not None and not batch:
             _require_two_groups(groups, f_n.weights)
-    start = read_start(start, q, f_n.dtype, namings, tuple(batch))
-    return FitArguments(f_n, problem.S, start, estimator, groups)
+    start = read_start(start, problem.S.dim, f_n.dtype, namings, tuple(batch))
+    return FitArguments(f_n, S, start, estimator, groups)
 
 
 def _require_two_groups(groups: Groups, weights: Float[Array, " n"]) -> None:

@@ -62,8 +62,8 @@ def fit_batch(
     """
     clusters = cluster_labels(covariance)
     data = read_samples(problem, samples, names, axes=2, beside={"weights": weights, **clusters})
-    q, arguments = data.problem.S.dim, read_arguments(data, start, covariance, weights, axes=2)
-    f_n, solver = arguments.f_n, read_solver(solver)
+    arguments = read_arguments(data, start, covariance, weights, axes=2)
+    q, f_n, solver = arguments.S.dim, arguments.f_n, read_solver(solver)
     count = f_n.scenarios[0].shape[0]
     if count == 0:
         raise ValueError("`samples` must hold at least one replicate.")
@@ -80,8 +80,9 @@ def fit_batch(
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
     if chunk_size is None:
-        chunk_size = chunk_for(replicate_bytes(arguments, 2), share)
-    chunk = require_count("chunk_size", chunk_size)
+        chunk = chunk_for(replicate_bytes(arguments, 2), share)
+    else:
+        chunk = require_count("chunk_size", chunk_size)
     placed = on_all_devices(arguments, is_own, share)
     fits = with_lazy_safeguards(_fit_all, *placed, count, chunk, solver, failed=any_suspect)
     labels = labels_of_essential(fits, clusters)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsvi._data.frames import row_labels
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.estimate import Estimate, Interval
+from jaxsvi._inference.estimate import Estimate
 from jaxsvi._inference.intervals.cell_by_cell.from_fit import MOST_NEAR
 from jaxsvi._status import FailureWarning, NonlinearityWarning, warn, warn_of_failures
 from jaxsvi._trees import any_true, can_be_read
@@ -119,14 +119,15 @@ def warn_about(fit: Estimate) -> None:
         warn(note, NonlinearityWarning)
 
 
-def is_undefined(fit: Estimate, interval: Interval) -> bool:
-    """Whether a replicate that is ok has an interval that is NaN."""
-    low, status = (np.asarray(a) if can_be_read(a) else a for a in (interval.low, fit.status))
-    return any_true((low != low).any(axis=tuple(range(status.ndim, low.ndim))) & (status == 0))
+def is_undefined(fit: Estimate, numbers: Float[Array, "..."]) -> bool:
+    """Whether a replicate that is ok has a NaN among these."""
+    values, status = (np.asarray(a) if can_be_read(a) else a for a in (numbers, fit.status))
+    is_nan = (values != values).any(axis=tuple(range(status.ndim, values.ndim)))
+    return any_true(is_nan & (status == 0))
 
 
-def warn_if_undefined(fit: Estimate, interval: Interval) -> None:
-    if can_be_read(interval.low) and is_undefined(fit, interval):
+def warn_if_undefined(fit: Estimate, numbers: Float[Array, "..."]) -> None:
+    if can_be_read(numbers) and is_undefined(fit, numbers):
         warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
             'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '

@@ -20,8 +20,10 @@ from jaxsvi._inference.covariance.jackknife import NewtonStep
 from jaxsvi._inference.covariance.passes import run_jackknife
 from jaxsvi._inference.estimate import corrected_covariance, inverses
 from jaxsvi._inference.intervals.wald import standard_errors
+from jaxsvi._inference.value.moments import loss_moments
 from jaxsvi._linalg import diagonal, dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
+from jaxsvi._problem.enlarged import constraint_counts, set_of_x
 from jaxsvi._solvers.dispatch import find_solution
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable
@@ -35,11 +37,13 @@ from jaxsvi._types import Matrix
 def _solve(
     solver: Solver | None, arguments: FitArguments
 ) -> tuple[SolverResult, Bool[Array, " q"]]:
-    found = find_solution(arguments.f_n, arguments.S, arguments.start, solver)
-    system, tableau = found.cell(arguments.S._constraints(arguments.f_n.dtype))
-    involved = unidentified(system, tableau, found.status == 0, arguments.S.dim, arguments.reported)
+    f_n, S = arguments.f_n, arguments.S
+    found = find_solution(f_n, S, arguments.start, solver)
+    system, tableau = found.cell(S._constraints(f_n.dtype), f_n.multiplier_count)
+    q = S.dim - f_n.multiplier_count
+    involved = unidentified(system, tableau, found.status == 0, q, arguments.reported)
     status = first_status(
-        (~arguments.f_n.is_finite(), Status.NON_FINITE),
+        (~f_n.is_finite(), Status.NON_FINITE),
         (jnp.any(involved), Status.SINGULAR),
         default=found.status,
     )
@@ -51,12 +55,13 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
     x, jacobian = found.face.x, found.slope.jacobian
     terms = jnp.abs(found.value) + dot(jnp.abs(jacobian), jnp.abs(x))
     covariance = without_rounding_noise(estimator._estimate(f_n, x, found.value), terms)
-    system, tableau = found.cell(S._constraints(x.dtype))
+    system, tableau = found.cell(S._constraints(x.dtype), f_n.multiplier_count)
     inverse, on_face = inverses(S, system, tableau)
     error = standard_errors(inverse, covariance, f_n.n)
     jackknife, unfinished = None, jnp.bool_(False)
     if arguments.groups is not None:
-        newton = NewtonStep(f_n.n, x, found.value, jacobian, on_face / f_n.n, system.scale[: S.dim])
+        steps = _as_if_in_the_set(on_face, covariance, f_n.multiplier_count) / f_n.n
+        newton = NewtonStep(f_n.n, x, found.value, jacobian, steps, system.scale[: S.dim])
         jackknife, unfinished = run_jackknife(f_n, newton, arguments.groups, covariance)
     status = first_status(
         (found.status != 0, found.status),
@@ -64,8 +69,12 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         (unfinished, Status.NOT_CONVERGED),
         default=Status.OK,
     )
+    fields = solution_fields(S, found._replace(status=status))
+    if f_n.multiplier_count:
+        own, multipliers = jnp.split(fields["x"], [S.dim - f_n.multiplier_count])
+        fields |= {"x": own, "S": set_of_x(S, f_n), "_constraint_multipliers": multipliers}
     fit = Fit(
-        **solution_fields(S, found._replace(status=status)),
+        **fields,
         n=f_n.n,
         jacobian=jacobian,
         covariance=covariance,
@@ -75,6 +84,8 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         degrees_of_freedom=estimator.degrees_of_freedom(f_n.n),
         _jackknife=jackknife,
         _rows_with_weight=jnp.asarray(f_n.count) if f_n.is_weighted else None,
+        _constraint_counts=constraint_counts(f_n),
+        _loss=loss_moments(f_n, estimator, x, found.value),
     )
     status, departure = checked_status(*lax.stop_gradient((f_n, fit, terms, inverse))), None
     if found.interior is not None and not f_n.affine_in_x:
@@ -85,6 +96,15 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         departure, status = diagnose(*plain, status)
     error = jnp.where(status == 0, error, jnp.nan)
     return dataclasses.replace(fit, status=status, standard_error=error, _departure=departure)
+
+
+def _as_if_in_the_set(on_face: Matrix, covariance: Matrix, constraints: int) -> Matrix:
+    """A constraint without noise stays whole when a group is left out, as the set's own rows do."""
+    if not constraints:
+        return on_face
+    d = len(on_face)
+    counts = (jnp.arange(d) < d - constraints) | (diagonal(covariance) != 0)
+    return jnp.where(counts[:, None] & counts[None], on_face, 0)
 
 
 def _noise_at_the_ends(fit: Fit) -> Matrix:

@@ -1,18 +1,17 @@
 """The result of a fit. Each method checks its arguments, and maps a formula over the replicates."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Self, TypeAlias
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsvi._arguments import read_level, require_count
-from jaxsvi._backend import Program, for_each_replicate, trace, with_lazy_safeguards
-from jaxsvi._fit.notes import Labels, is_undefined, warn_if_unbounded, warn_if_undefined
+from jaxsvi._backend import for_each_replicate
+from jaxsvi._fit import queries
+from jaxsvi._fit.notes import Labels, warn_if_unbounded
+from jaxsvi._fit.queries import TargetChoice
 from jaxsvi._fit.summary import Summary, require_concrete, summarise
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.checks.regularity import USUAL_CELLS, check_regularity
@@ -23,17 +22,13 @@ from jaxsvi._inference.estimate import (
     normal_map_jacobian,
     unless_failed,
 )
-from jaxsvi._inference.intervals.feasible import feasible_part
-from jaxsvi._inference.intervals.method import IntervalMethod, as_argument, interval_of
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
-from jaxsvi._inference.kinks import kink_distances
+from jaxsvi._inference.kinks import EstimatedConstraints, estimated_constraints, kink_distances
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid, ellipsoid_of
-from jaxsvi._sets.simplex import Simplex
 from jaxsvi._solvers.solution import PerConstraint
-from jaxsvi._trees import can_be_read, is_traced, record
-from jaxsvi._types import Foreign, Numbers
-
-TargetChoice: TypeAlias = str | Callable[[Array], Numbers]
+from jaxsvi._status import Status
+from jaxsvi._trees import is_traced, record
+from jaxsvi._types import Foreign, PerVariable
 
 _MOST_DETERMINANTS = 2**16
 
@@ -43,6 +38,9 @@ class Fit(Estimate):
     """The result of `fit`: a `Solution`, with what its regions and intervals need.
 
     Every method works on a batch. Index one, as in `fits[3]`, for a single replicate.
+
+    With estimated constraints, `z`, `standard_error` and the matrices are those of the enlarged
+    problem: they have an entry for each variable, and then for each constraint.
 
     Attributes:
         n: The number of scenarios.
@@ -66,12 +64,12 @@ class Fit(Estimate):
         return jnp.zeros_like(self.status) if self._departure is None else self._departure.cause
 
     @property
-    def corrected_covariance(self) -> Float[Array, "*batch q q"]:
+    def corrected_covariance(self) -> Float[Array, "*batch d d"]:
         """The Σ behind robust and uniform intervals. Unless given, it is the jackknife's."""
         return for_each_replicate(corrected_covariance, (self,))
 
     @property
-    def normal_jacobian(self) -> Float[Array, "*batch q q"]:
+    def normal_jacobian(self) -> Float[Array, "*batch d d"]:
         """M = J A + I - A, in the cell of z."""
         return for_each_replicate(normal_map_jacobian, (self,))
 
@@ -81,12 +79,20 @@ class Fit(Estimate):
 
         It is infinite for an equality, an infinite bound, or a constraint that noise cannot move.
         """
-        return for_each_replicate(kink_distances, (self,))[0]
+        return for_each_replicate(kink_distances, (self,)).of_set
 
     @property
     def near_kink(self) -> Bool[Array, "*batch"]:
         """Whether any constraint is within 2.5 standard errors of changing state."""
-        return for_each_replicate(kink_distances, (self,))[1]
+        return for_each_replicate(kink_distances, (self,)).any_near
+
+    @property
+    def constraints(self) -> EstimatedConstraints:
+        """The `slack`, `multiplier`, `active` and `kink_distance` of the estimated constraints.
+
+        Each has an entry for each of the problem's `constraints`, and then of its `equalities`.
+        """
+        return for_each_replicate(estimated_constraints, (self,))
 
     def regularity(self, *, max_cells: int = USUAL_CELLS) -> Int[Array, "*batch"]:
         """Check the paper's Assumption 2 in the cells near the estimate.
@@ -138,9 +144,9 @@ class Fit(Estimate):
             raise ValueError(f"`epsilon` must be finite and not negative, not {epsilon}.")
         if not (threshold is None or is_traced(threshold) or threshold > 0):
             raise ValueError(f"`threshold` must be positive, not {threshold}.")
-        table = quantiles.chi_squared_by_rank(read_level(level), self.x.shape[-1])
+        table = quantiles.chi_squared_by_rank(read_level(level), self.z.shape[-1])
         region = for_each_replicate(_ellipsoid, (self,), table, epsilon, threshold)
-        return dataclasses.replace(region, _names=self._names)
+        return dataclasses.replace(region, _names=self._enlarged_names)
 
     def confidence_interval(
         self,
@@ -160,7 +166,10 @@ class Fit(Estimate):
 
         Args:
             level: The confidence level.
-            of: "x", "z", or a differentiable function of x that returns an array.
+            of: "x"; "z"; a differentiable function of x that returns an array; "multipliers", for
+                those of the estimated constraints; or "value", for the true optimal value of a
+                loss. That interval is corrected for the sample's optimism, and is "robust" or
+                "wald".
             method: "robust"; "uniform", for sets of up to 65,536 cells; "wald", the paper's; or an
                 `IntervalMethod` of your own.
             simultaneous: Whether all the intervals should hold at once.
@@ -174,58 +183,106 @@ class Fit(Estimate):
             >>> print(f"{low[0]:.2f} to {high[0]:.2f}")  # 3 ± 2.92 × 1.528, cut off at 0
             0.00 to 7.46
         """
-        interval, freedom = self._interval(level, of, read_method(method), simultaneous)
+        interval, freedom = queries.intervals(self, level, of, read_method(method), simultaneous)
         warn_if_unbounded(self, freedom)
         return interval
 
-    def _interval(
-        self, level: float, of: TargetChoice, method: IntervalMethod, simultaneous: bool = False
-    ) -> tuple[Interval, Float[Array, "..."] | None]:
-        """The intervals; and if the method has any, the degrees of freedom of each."""
-        level, q = read_level(level), self.x.shape[-1]
-        if not callable(of) and not (isinstance(of, str) and of in ("x", "z")):
-            raise ValueError(f'`of` must be "x", "z" or a function of x, not {of!r}.')
-        x = jax.ShapeDtypeStruct((q,), self.x.dtype)
-        function, is_z = trace("of", of, x) if callable(of) else None, of == "z"
-        method._require_suits(self.S)
-        count = (q if function is None else function.output.size) if simultaneous else 1
-        critical = method.critical_value(level, count, q, self.degrees_of_freedom)
-        runnable = as_argument(method, self._shapes_of_one, function, critical, is_z)
-        each = partial(for_each_replicate, interval_of, mostly_kernels=method._is_cell_by_cell)
-        interval, freedom = with_lazy_safeguards(
-            partial(each, is_z=is_z),
-            *((self,), runnable, function, critical),
-            failed=lambda found: is_undefined(self, found[0]),
-        )
-        warn_if_undefined(self, interval)
-        if not is_z:
-            of_cells = freedom if method._is_cell_by_cell else None
-            interval = self._feasible(function, interval, of_cells)
-        return interval, freedom
+    def p_value(self, null: PerVariable = 0.0, *, of: TargetChoice = "x") -> Float[Array, "..."]:
+        """Find the least α at which the default interval of level 1 - α leaves `null` out.
 
-    def _shapes_of_one(self) -> Self:
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[self.status.ndim :], a.dtype), self
-        )
+        So it allows for kinks as that interval does, and for a null on a bound. It is 1 if the
+        estimate equals the null, and 0 if the set rules the null out or α is below 1e-88.
 
-    def _feasible(
-        self, function: Program | None, interval: Interval, freedom: Float[Array, "*batch m"] | None
-    ) -> Interval:
-        """Cells keep to the set. Other ends, and unbounded ones, know only its simplest limits."""
-        is_simple = isinstance(self.S, Simplex) and function is None
-        is_curved = function is not None and not function.is_affine_in([True])
-        if is_simple or is_curved or not any(self.S._row_counts()):
-            return interval
-        if freedom is not None and can_be_read(freedom) and np.all(np.asarray(freedom) != 0):
-            return interval
-        needed = self.ok if freedom is None else jnp.any(freedom == 0, axis=-1)
-        return for_each_replicate(feasible_part, (self, interval, needed), function)
+        Args:
+            null: One number, or one for each target. Those that a dict leaves out are 0.
+            of: As in `confidence_interval`.
+
+        Returns:
+            The two-sided p-values, in the shape of the target. They are NaN for a failed replicate.
+
+        Examples:
+            >>> fit.p_value().round(3).tolist()
+            [0.188, 1.0]
+        """
+        found = queries.tests(self, null, of)
+        warn_if_unbounded(self, found.degrees_of_freedom)
+        return found.p_value
+
+    def sample_size(
+        self, half_width: PerVariable, level: float = 0.95, *, of: TargetChoice = "x"
+    ) -> Float[Array, "..."]:
+        """Find the n that would give the default interval this half-width.
+
+        It takes the fit for the truth, and makes its noise smaller, so that kinks recede as they
+        would. Dependent rows are taken to come in more clusters, or a longer series, of this kind.
+
+        Args:
+            half_width: One number, or one for each target.
+            level, of: As in `confidence_interval`.
+
+        Returns:
+            A whole number for each target, as a float: it is NaN for a failed replicate, and
+            infinite if the data cannot show the noise. Take the greatest to meet them all.
+
+        Examples:
+            >>> int(fit.sample_size(0.5)[0])  # About 7 × (1.96 / 0.5)²
+            109
+        """
+        return queries.sample_sizes(self, half_width, level, of)
+
+    def covariance_of(
+        self, of: TargetChoice = "x", *, corrected: bool = False
+    ) -> Float[Array, "*batch m m"]:
+        """Give the delta method's covariance in the fit's cell. It knows nothing of kinks.
+
+        Args:
+            of: As in `confidence_interval`. Its m entries are taken in order.
+            corrected: Whether to use `corrected_covariance`, and not the plain Σ of
+                `standard_error`.
+
+        Returns:
+            G Σ Gᵀ / n, of shape (m, m), where G is the target's response to the mean of F.
+
+        Examples:
+            >>> fit.covariance_of().round(3).tolist()  # The second is held on its bound.
+            [[2.333, 0.0], [0.0, 0.0]]
+        """
+        return queries.covariances(self, of, corrected)
+
+    @property
+    def value(self) -> Float[Array, " *batch"]:
+        """The sample mean of the loss at x, which tends to be below the true optimal value.
+
+        It is NaN if no solution was found. A problem without a loss raises a `ValueError`.
+        """
+        mean = queries.require_loss(self, "`value`").mean
+        return jnp.where(self.ok | (self.status == int(Status.SINGULAR)), mean, jnp.nan)
+
+    def optimality_gap(self, level: float = 0.95) -> Float[Array, " *batch"]:
+        """Bound how much the true mean loss at x exceeds the true optimal value.
+
+        It needs no further sample. With estimated constraints, x may break the true ones a little,
+        and its loss may then be below that value.
+
+        Args:
+            level: The confidence level, up to 0.9999.
+
+        Returns:
+            The upper bound. It is NaN for a failed replicate.
+
+        Examples:
+            >>> problem = svi.Problem.from_loss(lambda x, y: (x[0] - y[0]) ** 2, svi.Reals(1))
+            >>> print(f"{svi.fit(problem, rows).optimality_gap(0.9):.0f}")  # (2.92 × 1.528)²
+            20
+        """
+        return queries.gap_bounds(self, level)
 
     def summary(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Summary:
         """Tabulate the estimates, intervals and constraints, with notes.
 
         Args:
-            level, method: As in `confidence_interval`.
+            level, method: As in `confidence_interval`. With the default method, the last column is
+                the `p_value` for a null of zero.
 
         Returns:
             An object that prints as text, and shows as HTML in a notebook.
@@ -236,7 +293,9 @@ class Fit(Estimate):
         """
         require_concrete(self)
         chosen = read_method(method)
-        return summarise(self, level, chosen, self.x, *self._interval(level, "x", chosen))
+        return summarise(
+            self, level, chosen, self.x, *queries.for_summary(self, level, "x", chosen)
+        )
 
     def to_frame(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Foreign:
         """Give the summary's table to pandas.
@@ -249,7 +308,7 @@ class Fit(Estimate):
 
         Examples:
             >>> fit.to_frame().columns.tolist()
-            ['estimate', 'low', 'high', 'active', 'multiplier', 'kink_distance']
+            ['estimate', 'low', 'high', 'active', 'multiplier', 'kink_distance', 'p_value']
         """
         return self.summary(level, method=method).to_frame()
 

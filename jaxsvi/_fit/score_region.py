@@ -45,7 +45,9 @@ def score_region(
     """Form a confidence region for z that keeps its level near kinks.
 
     It holds the z at which Hotelling's (1931) test finds the normal map's mean to be zero. With
-    n <= q and Σ of rank n - 1, the data rule nothing out: the region is everything.
+    n <= q and Σ of rank n - 1, the data rule nothing out: the region is everything. With
+    estimated constraints it is the enlarged problem's, so a candidate for x ends with their
+    multipliers.
 
     Args:
         problem, samples, covariance, names: As in `fit`.
@@ -68,7 +70,8 @@ def score_region(
     if not in_a_trace(f_n):
         require_finite_scenarios(data.scenarios)
     table = critical_by_rank(level, S.dim, f_n.n, estimator, f_n.dtype)
-    region = ScoreRegion(level, f_n, S, estimator, table, _names=data.names)
+    names = next(filter(None, data.enlarged_namings), None)
+    region = ScoreRegion(level, f_n, S, estimator, table, _names=names)
     if bootstrap is None:
         if key is not None:
             raise ValueError("`key` is for `bootstrap`, the number of draws. Pass both or neither.")

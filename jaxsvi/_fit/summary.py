@@ -14,7 +14,13 @@ from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.checks.regularity import Regularity, regularity
 from jaxsvi._inference.estimate import Estimate, Interval
 from jaxsvi._inference.intervals.method import IntervalMethod
-from jaxsvi._inference.kinks import NEAR, kink_distances
+from jaxsvi._inference.kinks import (
+    NEAR,
+    EstimatedConstraints,
+    estimated_constraints,
+    kink_distances,
+)
+from jaxsvi._problem.enlarged import constraint_names
 from jaxsvi._solvers.solution import PerConstraint
 from jaxsvi._status import Status
 from jaxsvi._tables import Table, require_pandas
@@ -104,9 +110,12 @@ def require_concrete(result: PyTree) -> None:
         raise TypeError("A summary needs numbers: call it outside `jit`, `vmap` and `grad`.")
 
 
-def _diagnostics(fit: Estimate) -> tuple[PerConstraint, PerConstraint, PerConstraint, Array]:
-    """All that the table shows beside the intervals, in one compilation."""
-    return fit.active, fit.multipliers, kink_distances(fit)[0], regularity(fit)
+def _diagnostics(
+    fit: Estimate,
+) -> tuple[PerConstraint, PerConstraint, PerConstraint, EstimatedConstraints, Array]:
+    """All that the tables show beside the intervals, in one compilation."""
+    distances = kink_distances(fit).of_set
+    return fit.active, fit.multipliers, distances, estimated_constraints(fit), regularity(fit)
 
 
 def summarise(
@@ -114,22 +123,22 @@ def summarise(
     level: float,
     method: IntervalMethod,
     x: Float[Array, "*batch m"],
-    interval: Interval,
+    found: dict[str, Array],
     freedom: Float[Array, "..."] | None,
 ) -> Summary:
-    low, high = interval
+    """`found` are the columns that `queries.for_summary` gives."""
     diagnostics = with_lazy_safeguards(
         partial(for_each_replicate, _diagnostics),
         (fit,),
         failed=lambda found: np.any(np.asarray(found[-1])[np.asarray(fit.status) == 0]),
     )
-    active, multipliers, distance, verdict = jax.device_get(diagnostics)
+    active, multipliers, distance, estimated, verdict = jax.device_get(diagnostics)
     variables = estimate_table(
         fit.names,
         "variable",
         estimate=x,
-        low=low,
-        high=high,
+        low=found["low"],
+        high=found["high"],
         active=np.select(
             [active.lower & active.upper, active.lower, active.upper],
             ["fixed", "lower", "upper"],
@@ -137,6 +146,7 @@ def summarise(
         ),
         multiplier=multipliers.lower + multipliers.upper,
         kink_distance=np.minimum(distance.lower, distance.upper),
+        **{name: column for name, column in found.items() if name not in Interval._fields},
     )
     tables = [variables]
     kinds = [("A", active.inequality.shape[-1]), ("A_eq", active.equality.shape[-1])]
@@ -149,9 +159,20 @@ def summarise(
             "kink_distance": np.concatenate(distance[2:]),
         }
         tables.append(Table(columns))
-    near = np.sum(np.concatenate(distance, axis=-1) <= NEAR, axis=-1)
+    tables += constraint_tables(fit, estimated)
+    near = np.sum(np.concatenate([*distance, estimated.kink_distance], axis=-1) <= NEAR, axis=-1)
     notes = status_notes(fit) + _theory_notes(fit, verdict, near, method)
     return assemble(fit, level, method, tables, notes, freedom)
+
+
+def constraint_tables(fit: Estimate, estimated: EstimatedConstraints) -> list[Table]:
+    """One for the estimated constraints of a single replicate, if it has any."""
+    names = constraint_names(fit._constraint_counts)
+    if not names or fit.status.ndim:
+        return []
+    columns = {name: np.asarray(column) for name, column in estimated._asdict().items()}
+    active = np.where(columns.pop("active"), "yes", "")
+    return [Table({"constraint": names, "active": active, **columns})]
 
 
 def status_notes(fit: Estimate) -> list[str]:
@@ -168,7 +189,7 @@ def status_notes(fit: Estimate) -> list[str]:
 def _theory_notes(
     fit: Estimate, verdict: np.ndarray, near: np.ndarray, method: IntervalMethod
 ) -> list[str]:
-    ok, rank, q = np.asarray(fit.status) == 0, np.asarray(fit.rank), len(fit.names)
+    ok, rank, q = np.asarray(fit.status) == 0, np.asarray(fit.rank), fit.z.shape[-1]
     if ok.ndim:
         return [
             f"The covariance is singular in {np.sum(ok & (rank < q))} replicates.",

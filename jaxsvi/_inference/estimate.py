@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsvi._affine.constraints import Constraints
+from jaxsvi._affine.linearisation import Linearisation
 from jaxsvi._affine.system import System
-from jaxsvi._affine.tableau import Tableau
+from jaxsvi._affine.tableau import Tableau, cell_at
 from jaxsvi._backend import guard
 from jaxsvi._data.labels import Names
 from jaxsvi._inference.covariance.jackknife import Jackknife
-from jaxsvi._linalg import dot
+from jaxsvi._inference.value.moments import LossMoments
+from jaxsvi._linalg import diagonal, dot
 from jaxsvi._normal_map import normal_jacobian
+from jaxsvi._problem.enlarged import constraint_names, enlarged_set
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.solution import Solution
 from jaxsvi._trees import is_float, record, static
@@ -39,6 +43,12 @@ class Interval(NamedTuple):
     high: Float[Array, "*shape"]
 
 
+class Hull(NamedTuple):
+    low: Float[Array, " m"]
+    high: Float[Array, " m"]
+    degrees_of_freedom: Float[Array, " m"]
+
+
 def around(centre: Float[Array, "#*shape"], half_width: Float[Array, "#*shape"]) -> Interval:
     return Interval(centre - half_width, centre + half_width)
 
@@ -55,10 +65,10 @@ class Estimate(Solution):
     """The fields of a `Fit`, which documents them. The functions below take one replicate."""
 
     n: int = static()
-    jacobian: Float[Array, "*batch q q"]
-    covariance: Float[Array, "*batch q q"]
+    jacobian: Float[Array, "*batch d d"]
+    covariance: Float[Array, "*batch d d"]
     rank: Int[Array, " *batch"]
-    standard_error: Float[Array, "*batch q"]
+    standard_error: Float[Array, "*batch d"]
     unidentified: Bool[Array, "*batch q"]
     degrees_of_freedom: int = static()
     _names: Names | None = static(default=None)
@@ -66,6 +76,10 @@ class Estimate(Solution):
     _rows_with_weight: Float[Array, " *batch"] | None = None
     _group_labels: tuple[tuple[int, str], ...] = static(default=())
     _departure: Departure | None = None  # None if F is affine.
+    # With estimated constraints, z, F and the matrices are the enlarged problem's. x and S are not.
+    _constraint_counts: tuple[int, int] = static(default=(0, 0))
+    _constraint_multipliers: Float[Array, "*batch m"] | None = None
+    _loss: LossMoments | None = None
 
     __repr__ = Solution.__repr__
 
@@ -73,6 +87,19 @@ class Estimate(Solution):
     def names(self) -> Names:
         """The variables' names."""
         return self._names or tuple(f"x[{j}]" for j in range(self.x.shape[-1]))
+
+    @property
+    def _enlarged_names(self) -> Names | None:
+        return self._names and self._names + constraint_names(self._constraint_counts)
+
+    @property
+    def _enlarged_set(self) -> Set:
+        return enlarged_set(self.S, self._constraint_counts)
+
+    @property
+    def _enlarged_x(self) -> Float[Array, "*batch d"]:
+        multipliers = self._constraint_multipliers
+        return self.x if multipliers is None else jnp.concatenate([self.x, multipliers], axis=-1)
 
 
 def unless_failed(function: Callable[..., T], fit: Estimate, *args: PyTree) -> T:
@@ -88,7 +115,24 @@ def unless_failed(function: Callable[..., T], fit: Estimate, *args: PyTree) -> T
 
 def cell_matrix(fit: Estimate) -> Matrix:
     """A, the matrix of Π in the cell of z."""
-    return fit.S._constraints(fit.x.dtype).face_matrix(fit._basic)
+    return fit._enlarged_set._constraints(fit.x.dtype).face_matrix(fit._basic)
+
+
+def linearisation(fit: Estimate, *, merged: bool = False) -> Linearisation:
+    """The problem in x at the estimate, with a row for each estimated constraint."""
+    constraints = fit._enlarged_set._constraints(fit.x.dtype, merged=merged)
+    face = fit._face._replace(x=fit._enlarged_x)
+    return Linearisation(constraints, face, fit._value, fit.jacobian).in_rows(len(fit.x))
+
+
+def known_constraints(fit: Estimate, *, merged: bool = False) -> Constraints:
+    """Its constraints that have no noise. Only those limit where the truth can be."""
+    constraints = linearisation(fit, merged=merged).constraints
+    if constraints.is_estimated is None:
+        return constraints
+    is_noisy = diagonal(fit.covariance)[len(fit.x) :] != 0
+    dropped = jnp.pad(is_noisy, (0, constraints.row_count - len(is_noisy)))
+    return constraints.without(dropped)._replace(is_estimated=None)
 
 
 def normal_map_jacobian(fit: Estimate) -> Matrix:
@@ -106,6 +150,12 @@ def inverses(S: Set, system: System, tableau: Tableau) -> tuple[Matrix, Matrix]:
         return response, on_face
     rows = S._constraints(scale.dtype).rows
     return response[:q] + dot(rows.T, jnp.where(basic[q:, None], response[q:], 0)), on_face
+
+
+# The `jit` makes each trace of a user's method look alike, so that it is compiled once.
+@jax.jit
+def inverses_at(fit: Estimate) -> tuple[Matrix, Matrix]:
+    return inverses(fit._enlarged_set, *cell_at(*linearisation(fit)))
 
 
 def corrected_covariance(fit: Estimate) -> Matrix:

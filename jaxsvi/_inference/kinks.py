@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 from jaxsvi._affine.pivoting import Bounds
 from jaxsvi._affine.system import system_at
 from jaxsvi._affine.tableau import Tableau, all_held, cell_limits
-from jaxsvi._inference.estimate import Estimate, corrected_covariance
+from jaxsvi._inference.estimate import Estimate, corrected_covariance, linearisation
 from jaxsvi._linalg import dot, epsilon, row_norms, square_root, tolerance
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
 from jaxsvi._solvers.solution import PerConstraint, per_constraint
-from jaxsvi._types import Flag, Vector
+from jaxsvi._types import Vector
 
 # A constraint within this many standard errors of its kink may be on either side of it.
 NEAR = 2.5
@@ -33,10 +33,10 @@ class Linearised(NamedTuple):
         return self.scale.shape[0]
 
     @property
-    def noise(self) -> Float[Array, "size q"]:
+    def noise(self) -> Float[Array, "size d"]:
         return self.tableau.matrix[:, self.size :]
 
-    def noise_loadings(self, gradient: Vector) -> Vector:
+    def noise_loadings(self, gradient: Vector) -> Float[Array, " d"]:
         """How gradient @ x moves with each standard normal."""
         return dot(jnp.where(self.tableau.basic, self.on_v(gradient[None])[0], 0), self.noise)
 
@@ -52,16 +52,16 @@ def linearise(fit: Estimate, *, corrected: bool = False) -> Linearised:
         covariance = corrected_covariance(fit)
         rank = numerical_rank(covariance)
     noise = factorise(covariance, rank).root / square_root(fit.n)
-    constraints, face = fit.S._constraints(fit.x.dtype, merged=True), fit._face
-    q, size = constraints.dim, face.basic.shape[0]
-    system = system_at(constraints, face.x, fit._value, fit.jacobian)
+    constraints, face, value, jacobian = linearisation(fit, merged=True)
+    q, d, size = constraints.dim, len(noise), face.basic.shape[0]
+    system = system_at(constraints, face.x, value, jacobian)
     v = system.scaled(face.x, face.multipliers)
-    columns = jnp.pad(noise * system.scale[:q, None], ((0, size - q), (0, 0)))
+    columns = jnp.pad(noise * system.scale[:d, None], ((0, size - d), (0, 0)))
     start = all_held(system, v)._replace(matrix=jnp.hstack([system.matrix, columns]))
     tableau = start.moved_to(face.basic, v)
     terms = 4 * (jnp.max(jnp.abs(v)) + 4 * jnp.max(jnp.abs(tableau.matrix[:, size:])))
     bounds = Bounds(system.lower, system.upper, jnp.arange(size) >= q, jnp.zeros(size, bool), terms)
-    return Linearised(tableau, bounds, system.scale, row_norms(columns[:q]))
+    return Linearised(tableau, bounds, system.scale, row_norms(columns[:d]))
 
 
 class Margins(NamedTuple):
@@ -92,9 +92,35 @@ def margins(model: Linearised) -> Margins:
     return Margins(below, above, silent & (jnp.minimum(*gaps) <= zero))
 
 
-def kink_distances(fit: Estimate) -> tuple[PerConstraint, Flag]:
-    """Each constraint's, in standard errors; and whether any is near."""
-    q, room = fit.S.dim, margins(linearise(lax.stop_gradient(fit)))
+class KinkDistances(NamedTuple):
+    """Each constraint's, in standard errors."""
+
+    of_set: PerConstraint
+    of_estimated: Float[Array, "*batch m"]
+    any_near: Bool[Array, "*batch"]
+
+
+def kink_distances(fit: Estimate) -> KinkDistances:
+    q, d, room = len(fit.x), len(fit.z), margins(linearise(lax.stop_gradient(fit)))
     below, above = (jnp.where(fit.ok, side, jnp.nan) for side in room[:2])
-    distances = per_constraint(fit.S, below[:q], above[:q], below[q:])
-    return distances, fit.ok & jnp.any(room.nearest <= NEAR)
+    of_set = per_constraint(fit.S, below[:q], above[:q], below[d:])
+    return KinkDistances(of_set, below[q:d], fit.ok & jnp.any(room.nearest <= NEAR))
+
+
+class EstimatedConstraints(NamedTuple):
+    """One entry for each of a problem's `constraints`, and then for each of its `equalities`."""
+
+    slack: Float[Array, "*batch m"]
+    multiplier: Float[Array, "*batch m"]
+    active: Bool[Array, "*batch m"]
+    kink_distance: Float[Array, "*batch m"]
+
+
+def estimated_constraints(fit: Estimate) -> EstimatedConstraints:
+    q, d = len(fit.x), len(fit.z)
+    constraints = linearisation(fit).constraints
+    active = (fit._basic[q:] | constraints.equality | constraints.tight_rows(fit.x))[: d - q]
+    slack = jnp.where(active & fit.ok, 0, fit._value[q:])
+    return EstimatedConstraints(
+        slack, fit._enlarged_x[q:], active, kink_distances(fit).of_estimated
+    )

@@ -1,7 +1,7 @@
 """Critical values. SciPy computes them before tracing; a traced rank indexes a table of them."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,10 @@ from jaxsvi._types import Foreign
 
 # The series in ν^(-1/2) spans a little more than [0, 1], since arccos has no slope at its ends.
 _TERMS, _HALF_SPAN = 48, 0.51
+# Traced levels lie between these normal critical values, which is for α from 0.9999 to 1e-88.
+SCORES = (1e-4, 20.0)
+_SURFACE_TERMS = 32
+_MIDDLE, _RADIUS = float(np.log(SCORES).mean()), float(0.501 * np.ptp(np.log(SCORES)))
 
 
 def normal(level: float) -> np.ndarray:
@@ -22,13 +26,29 @@ def normal(level: float) -> np.ndarray:
     return np.asarray(special.ndtri((1 + level) / 2))
 
 
-def _fisher(miss: float, q: int, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
+def _fisher(miss: float | np.ndarray, q: int, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
     """The value that r F(r, ν) exceeds with the probability `miss`, for r from 1 to q."""
     rank = np.arange(1, q + 1)
     # This inverts the upper tail, since 1 - miss would lose the digits of a small one.
     share = special.betaincinv(degrees_of_freedom / 2, rank / 2, miss)
     rest = special.betainccinv(rank / 2, degrees_of_freedom / 2, miss)
     return np.asarray(degrees_of_freedom * rest / share)
+
+
+def _chebyshev(points: Float[Array, " m"], terms: int) -> Float[Array, "m terms"]:
+    return jnp.cos(jnp.arccos(points)[:, None] * jnp.arange(terms, dtype=points.dtype)[None])
+
+
+def _terms_in_freedom(
+    degrees_of_freedom: Float[Array, " m"], terms: int
+) -> Float[Array, "m terms"]:
+    return _chebyshev((degrees_of_freedom**-0.5 - 0.5) / _HALF_SPAN, terms)
+
+
+class CriticalValues(Protocol):
+    """For each target, and each rank from 0."""
+
+    def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]: ...
 
 
 class Conditional(NamedTuple):
@@ -39,11 +59,54 @@ class Conditional(NamedTuple):
 
     def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]:
         """For any ν of at least 1, with a derivative."""
-        angles = jnp.arccos((degrees_of_freedom**-0.5 - 0.5) / _HALF_SPAN)
-        terms = jnp.cos(angles[:, None] * jnp.arange(_TERMS, dtype=angles.dtype)[None])
-        return jnp.pad(
-            jnp.exp(dot(terms, jnp.asarray(self.series, angles.dtype))), ((0, 0), (1, 0))
-        )
+        terms = _terms_in_freedom(degrees_of_freedom, _TERMS)
+        return jnp.pad(jnp.exp(dot(terms, jnp.asarray(self.series, terms.dtype))), ((0, 0), (1, 0)))
+
+
+class Rescaled(NamedTuple):
+    """Critical values that give the intervals of a sample of n / shrink² rows, from this one."""
+
+    table: CriticalValues
+    shrink: Float[Array, " m"]
+
+    def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]:
+        squares = self.shrink**2
+        return squares[:, None] * self.table.at(jnp.maximum(degrees_of_freedom / squares, 1))
+
+
+class AtScores(NamedTuple):
+    """r F(r, ν) at a traced level for each target, given as the normal law's critical value."""
+
+    surface: Float[Array, "terms terms ranks-1"]
+    scores: Float[Array, " m"]  # Within `SCORES`.
+
+    def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]:
+        in_score = _chebyshev((jnp.log(self.scores) - _MIDDLE) / _RADIUS, _SURFACE_TERMS)
+        in_freedom = _terms_in_freedom(degrees_of_freedom, _SURFACE_TERMS)
+        terms = (in_score[:, :, None] * in_freedom[:, None]).reshape(len(in_score), -1)
+        logarithms = dot(terms, self.surface.astype(terms.dtype).reshape(terms.shape[1], -1))
+        values = from_deviance(jnp.exp(logarithms), degrees_of_freedom[:, None])
+        return jnp.pad(values, ((0, 0), (1, 0)))
+
+
+def from_deviance(
+    deviance: Float[Array, "..."], freedom: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """The c with ν log(1 + c / ν) = deviance, or as near as the dtype can square."""
+    return freedom * jnp.expm1(
+        jnp.minimum(deviance / freedom, np.log(float(jnp.finfo(deviance.dtype).max)).item() / 3)
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def surface(q: int) -> np.ndarray:
+    """Chebyshev's series for the logarithm of the deviance, which is near χ²_r whatever ν is."""
+    nodes = chebyshev.chebpts1(_SURFACE_TERMS)
+    misses = 2 * special.ndtr(-np.exp(_MIDDLE + _RADIUS * nodes))[:, None, None]
+    freedom = (0.5 + _HALF_SPAN * nodes[:, None]) ** -2
+    values = np.log(freedom * np.log1p(_fisher(misses, q, freedom) / freedom))
+    inverse = np.linalg.inv(chebyshev.chebvander(nodes, _SURFACE_TERMS - 1))
+    return np.einsum("ai,bj,ijr->abr", inverse, inverse, values, optimize=True)
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree, Real
 
 from jaxsvi._backend import Program, trace
 from jaxsvi._data.rows import NamedRow
-from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._problem.sample_average import SampleAverage, affinity
 from jaxsvi._status import PrecisionWarning, warn
 from jaxsvi._trees import can_be_read, is_float, record
 from jaxsvi._types import Unchecked, Vector
@@ -31,6 +31,17 @@ class Gradient:
 
     def __call__(self, x: Vector, scenario: PyTree) -> Vector:
         return (self.formula or jax.grad(self.loss))(x, scenario)
+
+
+@record
+class WithValue:
+    """An F with the loss that a fit reports. Solvers do not see that loss, so it may have kinks."""
+
+    F: Callable[[Array, PyTree], PyTree]
+    loss: Callable[[Array, PyTree], PyTree]
+
+    def __call__(self, x: Vector, scenario: PyTree) -> Vector:
+        return self.F(x, scenario)
 
 
 class ShapeError(ValueError, TypeError):
@@ -130,7 +141,7 @@ def _trace_on(
     return trace(name, lambda *args: _either(as_floats, as_given, *args), *as_given.inputs)
 
 
-def _trace_any_form(
+def trace_any_form(
     name: str,
     function: Unchecked,
     x: Unchecked,
@@ -183,7 +194,7 @@ def bind(
 ) -> SampleAverage:
     """`columns` are each leaf's, if any. If F returns a wider type than `dtype`, that is used."""
     arguments = (jax.ShapeDtypeStruct((q,), dtype), scenarios, axes, columns)
-    program, leaves = _trace_any_form(name, F, *arguments), jax.tree.leaves(scenarios)
+    program, leaves = trace_any_form(name, F, *arguments), jax.tree.leaves(scenarios)
     if program.output.shape != (q,):
         raise ValueError(
             f"`{name}` must return shape ({q},), the dimension of the set, "
@@ -193,7 +204,10 @@ def bind(
         raise ValueError(f"`{name}` must return real numbers, not {program.output.dtype}.")
     if program.output.dtype == np.float64 and dtype != np.float64:
         return bind(name, F, q, scenarios, axes, np.dtype(np.float64), columns)
-    in_x = program.is_affine_in([True] + [False] * len(leaves))
-    in_scenario = program.is_affine_in([False] + [True] * len(leaves))
-    loss = _trace_any_form("loss", F.loss, *arguments) if isinstance(F, Gradient) else None
-    return SampleAverage(program, leaves, dtype, in_x, in_scenario, loss=loss)
+    reported = None
+    if isinstance(F, WithValue):
+        F, reported = F.F, trace_any_form("loss", F.loss, *arguments)
+    loss = trace_any_form("loss", F.loss, *arguments) if isinstance(F, Gradient) else None
+    return SampleAverage(
+        program, leaves, dtype, *affinity(program), loss=loss, reported_loss=reported
+    )

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from jaxsvi._arguments import require_count
 from jaxsvi._backend import as_pytree
 from jaxsvi._data.labels import Namings
 from jaxsvi._data.scenarios import working_dtype
-from jaxsvi._problem.binding import Gradient, bind
+from jaxsvi._problem.binding import Gradient, bind, trace_any_form
+from jaxsvi._problem.enlarged import enlarge
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set, require_set
 from jaxsvi._types import Matrix, Unchecked, Vector
+
+OfScenario: TypeAlias = Callable[[Array, PyTree], PyTree]  # A function of x and one scenario.
 
 
 class Problem:
@@ -26,16 +30,36 @@ class Problem:
         F: A function of x and one scenario, which may be any pytree. It returns an array shaped
             like x, must be differentiable in x, and may close over traced values.
         S: The set.
+        constraints: A function of x and one scenario. It returns a number or a vector, whose mean
+            must be at most zero. It may be nonlinear, and must be defined on all of S. Intervals
+            allow for the error in that mean.
+        equalities: Likewise, with a mean that must be zero.
 
     Examples:
         >>> means = svi.Problem(lambda x, y: x - y, svi.Orthant(2))
         >>> svi.fit(means, [[1, -2], [2, -1], [6, -6]]).x.round(6).tolist()
         [3.0, 0.0]
+        >>> capped = svi.Problem(means.F, means.S, constraints=lambda x, y: 2 * x[0] + y[1])
+        >>> svi.fit(capped, [[1, -2], [2, -1], [6, -6]]).x.round(6).tolist()
+        [1.5, 0.0]
     """
 
-    def __init__(self, F: Callable[[Array, PyTree], PyTree], S: Set) -> None:
+    # Under private names, which no subclass has taken.
+    _inequalities: OfScenario | None = None
+    _equalities: OfScenario | None = None
+
+    def __init__(
+        self,
+        F: OfScenario,
+        S: Set,
+        *,
+        constraints: OfScenario | None = None,
+        equalities: OfScenario | None = None,
+    ) -> None:
         self.F = as_pytree("F", F)
         self.S = require_set(S)
+        self._inequalities = None if constraints is None else as_pytree("constraints", constraints)
+        self._equalities = None if equalities is None else as_pytree("equalities", equalities)
 
     def __init_subclass__(cls) -> None:
         _register(cls)
@@ -44,12 +68,18 @@ class Problem:
         return f"{type(self).__name__}(S={self.S!r})"
 
     @staticmethod
-    def from_loss(loss: Callable[[Array, PyTree], PyTree], S: Set) -> "Problem":
+    def from_loss(
+        loss: OfScenario,
+        S: Set,
+        *,
+        constraints: OfScenario | None = None,
+        equalities: OfScenario | None = None,
+    ) -> "Problem":
         """Minimise E[loss(x, ξ)] over S. Only a local minimum is `ok`.
 
         Args:
             loss: A function of x and one scenario that returns a number. F is its gradient in x.
-            S: The set.
+            S, constraints, equalities: As in `Problem`.
 
         Returns:
             The problem.
@@ -59,11 +89,17 @@ class Problem:
             >>> svi.Problem.from_loss(loss, svi.Orthant(2)).F(jnp.zeros(2), rows[0]).tolist()
             [-2.0, 4.0]
         """
-        return Problem(Gradient(as_pytree("loss", loss)), S)
+        F = Gradient(as_pytree("loss", loss))
+        return Problem(F, S, constraints=constraints, equalities=equalities)
 
     @staticmethod
     def from_game(
-        costs: Sequence[Callable[[Array, Unchecked], Unchecked]], sizes: Sequence[int], S: Set
+        costs: Sequence[OfScenario],
+        sizes: Sequence[int],
+        S: Set,
+        *,
+        constraints: OfScenario | None = None,
+        equalities: OfScenario | None = None,
     ) -> "Problem":
         """Pose a Nash game. F stacks each player's gradient of their cost in their own block of x.
 
@@ -74,6 +110,7 @@ class Problem:
             costs: For each player, a function of the whole of x and one scenario.
             sizes: The length of each player's block.
             S: The set, for all the blocks together.
+            constraints, equalities: As in `Problem`. All players share them.
 
         Returns:
             The problem.
@@ -89,13 +126,22 @@ class Problem:
         if sum(lengths) != require_set(S).dim:
             raise ValueError(f"`sizes` add up to {sum(lengths)}, but `S` has dimension {S.dim}.")
         players = [as_pytree("costs", cost) for cost in costs]
-        return Problem(_Game(players, tuple(accumulate(lengths, initial=0))), S)
+        F = _Game(players, tuple(accumulate(lengths, initial=0)))
+        return Problem(F, S, constraints=constraints, equalities=equalities)
 
     def _sample_average(
         self, scenarios: PyTree, axes: int, columns: Sequence[Unchecked]
     ) -> SampleAverage:
-        """Bind scenarios, whose leaves have `axes` leading axes."""
-        return bind("F", self.F, self.S.dim, scenarios, axes, working_dtype(scenarios), columns)
+        """Bind scenarios, whose leaves have `axes` leading axes. Constraints enlarge the map."""
+        f_n = bind("F", self.F, self.S.dim, scenarios, axes, working_dtype(scenarios), columns)
+        x = jax.ShapeDtypeStruct((self.S.dim,), f_n.dtype)
+        functions = {"constraints": self._inequalities, "equalities": self._equalities}
+        programs = {
+            name: trace_any_form(name, function, x, scenarios, axes, columns)
+            for name, function in functions.items()
+            if function is not None
+        }
+        return enlarge(f_n, programs)
 
     def _matched(self, namings: Namings) -> "Problem":
         """With a set that is keyed by name put in the order of the variables."""
@@ -111,12 +157,15 @@ def require_problem(problem: Unchecked) -> Problem:
 
 
 def _register(cls: type[Problem]) -> None:
+    def flatten(problem: Problem) -> tuple[PyTree, None]:
+        return (problem.F, problem.S, problem._inequalities, problem._equalities), None
+
     def rebuild(_: None, children: Unchecked) -> Problem:
         problem = object.__new__(cls)
-        problem.F, problem.S = children
+        problem.F, problem.S, problem._inequalities, problem._equalities = children
         return problem
 
-    jax.tree_util.register_pytree_node(cls, lambda problem: ((problem.F, problem.S), None), rebuild)
+    jax.tree_util.register_pytree_node(cls, flatten, rebuild)
 
 
 _register(Problem)
@@ -156,7 +205,7 @@ def _affine_map(x: Vector, scenario: tuple[Matrix, Vector]) -> Vector:
     return A @ x + b
 
 
-def _gradient(loss: Callable[[Array, PyTree], PyTree], x: Vector, scenario: PyTree) -> Vector:
+def _gradient(loss: OfScenario, x: Vector, scenario: PyTree) -> Vector:
     return jax.grad(loss)(x, scenario)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -35,6 +35,30 @@ def rows_in_a_block(entries: int) -> int:
     return max(8, min(_MOST_ROWS, _BLOCK_ENTRIES // entries))
 
 
+def affinity(program: Program) -> tuple[bool, bool]:
+    """Whether a function of x and one scenario is affine in the first, and in the second."""
+    leaves = len(program.inputs) - 1
+    in_x = program.is_affine_in([True] + [False] * leaves)
+    return in_x, program.is_affine_in([False] + [True] * leaves)
+
+
+def typed_for(program: Program, leaves: Sequence[Array]) -> list[Array]:
+    """The leaves of a scenario, in the types that a function of x and them was traced with."""
+    return [
+        leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype)
+        for leaf, wanted in zip(leaves, program.inputs[1:], strict=True)
+    ]
+
+
+@record
+class Parts:
+    """What the map of an enlarged problem is made of: F, and the constraints g in one vector."""
+
+    F: Program
+    g: Program
+    inequalities: int = static()  # The equalities follow them.
+
+
 @record
 class SampleAverage:
     """F with its scenarios. A deterministic map has one empty scenario.
@@ -50,6 +74,8 @@ class SampleAverage:
     views: list[BatchView] | None = None  # The same scenarios, as they lie in a batch.
     is_weighted: bool = static(default=False)
     loss: Program | None = None  # If F is its gradient.
+    reported_loss: Program | None = None  # What `Fit.value` averages, if it is not `loss`.
+    parts: Parts | None = None  # If it is enlarged. The losses still take x alone.
 
     @property
     def n(self) -> int:
@@ -62,6 +88,21 @@ class SampleAverage:
     @property
     def may_jump(self) -> bool:
         return self.program is not None and self.program.may_jump
+
+    @property
+    def multiplier_count(self) -> int:
+        """How many of the variables are the multipliers of estimated constraints."""
+        return 0 if self.parts is None else int(self.parts.g.output.shape[0])
+
+    @property
+    def objective(self) -> "SampleAverage":
+        """The same without its estimated constraints."""
+        if self.parts is None:
+            return self
+        in_x, in_scenario = affinity(self.parts.F)
+        return dataclasses.replace(
+            self, program=self.parts.F, affine_in_x=in_x, affine_in_scenario=in_scenario, parts=None
+        )
 
     @property
     def weights(self) -> Float[Array, "... n"]:
@@ -100,19 +141,15 @@ class SampleAverage:
         leaves = [leaf.astype(self.dtype) for leaf in f_n.scenarios]
         return leaves, f_n.views or [BatchView.alone(leaf) for leaf in leaves]
 
-    def _by_program(self, program: Program, x: Float[Array, "*points q"]) -> Float[Array, "n ..."]:
+    def values_of(self, program: Program, x: Float[Array, "*points q"]) -> Float[Array, "n ..."]:
         """Its value for each scenario, at one point or at a point for each."""
-        typed = [
-            leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype)
-            for leaf, wanted in zip(self.data, program.inputs[1:], strict=True)
-        ]
-        axes = (0 if x.ndim == 2 else None, 0)
+        typed, axes = typed_for(program, self.data), (0 if x.ndim == 2 else None, 0)
         return jax.vmap(program, axes, axis_size=self.n)(x, typed).astype(self.dtype)
 
     def values(self, x: Vector) -> Float[Array, "n q"]:
         """F(x, ξ_i) for each scenario, with shape (n, q)."""
         if self.program is not None:
-            return self._by_program(self.program, x)
+            return self.values_of(self.program, x)
         (A, b), views = self._viewed()
         return affine_values(A, b, x, views)
 
@@ -134,7 +171,7 @@ class SampleAverage:
             (A, _), views = self._viewed()
             return self.weighted(affine_changes(A, steps, views[0]))
         points = jnp.broadcast_to(x, steps.shape)
-        return self.weighted(jax.jvp(lambda x: self._by_program(program, x), [points], [steps])[1])
+        return self.weighted(jax.jvp(lambda x: self.values_of(program, x), [points], [steps])[1])
 
     def traces(self, x: Vector, matrix: Matrix) -> Float[Array, " n"]:
         """trace(J_i @ matrix) for each scenario. It has no derivative."""
@@ -233,6 +270,14 @@ class SampleAverage:
     def mean(self, x: Vector) -> Vector:
         return self.total(lambda block: block._sum(x), x.shape[0]) / self.n
 
+    def mean_of(self, program: Program, x: Vector) -> Float[Array, "..."]:
+        """Of another function of x and one scenario."""
+
+        def sums(block: SampleAverage) -> Array:
+            return block.weighted(block.values_of(program, x)).sum(axis=0)
+
+        return self.total(sums, x.shape[0]) / self.n
+
     def means(self, points: Float[Array, "k q"]) -> Float[Array, "k q"]:
         """`mean` at each row of `points`, in one pass."""
         return self.total(lambda block: jax.vmap(block._sum)(points), points.size) / self.n
@@ -242,7 +287,7 @@ class SampleAverage:
 
         def sums(block: SampleAverage) -> Array:
             assert block.loss is not None
-            losses = block.weighted(block._by_program(block.loss, x))
+            losses = block.weighted(block.values_of(block.loss, x))
             return jnp.stack([losses.sum(), jnp.abs(losses).sum()])
 
         return self.total(sums, x.shape[0]) / self.n

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 from jaxsvi._data.labels import Names, Namings, read_names
 from jaxsvi._data.rows import require_same_rows
 from jaxsvi._data.scenarios import named_leaves, read_scenarios
+from jaxsvi._problem.enlarged import constraint_counts, constraint_names
 from jaxsvi._problem.problem import Problem, require_problem
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._types import Foreign, Unchecked
@@ -25,6 +26,12 @@ class Data(NamedTuple):
     @property
     def names(self) -> Names | None:
         return next(filter(None, self.namings), None)
+
+    @property
+    def enlarged_namings(self) -> Namings:
+        """With the multipliers of any estimated constraints."""
+        added = constraint_names(constraint_counts(self.f_n))
+        return [names and names + added for names in self.namings]
 
 
 def read_samples(

@@ -187,7 +187,7 @@ class Set(abc.ABC):
         return as_point(name, value, self.dim, dtype, [self._names])
 
     def _described(self) -> Description:
-        """`describe` in full, and in the order of the set's own labels if it has any."""
+        """`describe` in full. A set that is keyed by name gives the order of its own labels."""
         return Description.of(**self.describe())
 
     def _constraints(self, dtype: DTypeLike, *, merged: bool = False) -> Constraints:

@@ -59,7 +59,7 @@ class Polyhedron(Set):
             )
         lower, upper = read_bounds(lower, upper, widths[0] if widths else None)
         (A, b), (A_eq, b_eq) = (pair or (np.zeros((0, len(lower))), np.zeros(0)) for pair in pairs)
-        description = Description(lower, upper, A, b, A_eq, b_eq, np.zeros(len(b)))
+        description = Description.of(lower=lower, upper=upper, A=A, b=b, A_eq=A_eq, b_eq=b_eq)
         self._description = description if is_traced(description) else simplify(description)
         self._b_as_given = b if self._keys else None
 

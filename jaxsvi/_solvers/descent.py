@@ -25,6 +25,7 @@ from jaxsvi._solvers.convergence import measured
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.iterate import Iterate, VariationalInequality
 from jaxsvi._solvers.line_search import backtrack
+from jaxsvi._solvers.starting_point import usual_size
 from jaxsvi._trees import all_finite, choose
 from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
 
@@ -66,7 +67,11 @@ class Descent(Solver):
 
         # Each escape either lowers the loss or tries the other sign.
         can_escape = stationary & (state.escapes < 2 * len(x) + 2)
-        guess = _reach(problem, x) * generic_vector(x) * jnp.where(state.escapes % 2, -1, 1)
+        guess = (
+            usual_size(x, problem.interior)
+            * generic_vector(x)
+            * jnp.where(state.escapes % 2, -1, 1)
+        )
         point = (problem.constraints, face, value, slope.jacobian)
         escape = cond_each(can_escape & ~_is_convex(slope.jacobian), _escape, 0 * x, *point, guess)
         is_saddle = jnp.any(escape != 0)
@@ -79,11 +84,6 @@ class Descent(Solver):
         abandoned = (phase > _BY_F_ALONE) | ~all_finite(slope.jacobian)
         new = new._replace(converged=stationary & ~is_saddle, abandoned=abandoned)
         return new, _State(loss, lowest, phase, escape, escapes)
-
-
-def _reach(problem: VariationalInequality, x: Vector) -> Vector:
-    """How far each variable may go where the loss's curvature does not say."""
-    return jnp.maximum(jnp.abs(x), nonzero_or_one(jnp.abs(problem.interior)))
 
 
 def _is_convex(jacobian: Matrix) -> Flag:
@@ -124,7 +124,7 @@ def _newton_point(
     basic = jnp.where(iterate.residual < jnp.inf, basic, jnp.arange(len(basic)) < len(x))
     needed = (state.phase == _DAMPED) | ~_is_convex(jacobian)
     point = (constraints, basic, iterate.value, jacobian)
-    matrix = cond_each(needed, _convex_model, jacobian, *point, _reach(problem, x))
+    matrix = cond_each(needed, _convex_model, jacobian, *point, usual_size(x, problem.interior))
     # Solving for the step keeps a variable that hardly matters clear of the others' rounding.
     steps = constraints.seen_from(x)
     offset = iterate.value - dot(matrix, state.escape)

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxsvi._affine.constraints import Face
 from jaxsvi._arguments import is_users, require_count
 from jaxsvi._linalg import nonzero_or_one, tolerance
-from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.convergence import measured
 from jaxsvi._solvers.iterate import (
     Iterate,
+    MeanMap,
     Slope,
     SolverResult,
     VariationalInequality,
     finite_slope,
+    unmeasured,
+    without_basis,
 )
 from jaxsvi._solvers.starting_point import first_finite_point, interior_point
 from jaxsvi._status import Status, first_status
@@ -95,19 +96,14 @@ class Solver(abc.ABC):
         """
 
 
-def iterate_to_solution(
-    solver: Solver, f_n: SampleAverage, S: Set, start: Vector | None
-) -> SolverResult:
+def iterate_to_solution(solver: Solver, f_n: MeanMap, S: Set, start: Vector | None) -> SolverResult:
     constraints, interior = S._constraints(f_n.dtype), interior_point(S, f_n.dtype)
     x, value = first_finite_point(f_n, S, interior, start)
     problem = VariationalInequality(f_n, S, constraints, interior, value)
-    no_basis = jnp.zeros(len(x) + constraints.row_count, bool)
-    face = Face(x, jnp.zeros_like(constraints.limits), no_basis)
     is_foreign = is_users(solver, "step")
     forms_jacobian = solver._forms_jacobian or is_foreign
     slope = finite_slope(f_n, x, interior) if forms_jacobian else Slope(x[:0], x[:0])
-    undefined = ~all_finite((x, value))
-    first = Iterate(face, value, slope, jnp.full((), jnp.inf, x.dtype), jnp.bool_(False), undefined)
+    first = unmeasured(without_basis(constraints, x), value, slope)
 
     def advance(carry: tuple[Iterate, PyTree, Array]) -> tuple[Iterate, PyTree, Array]:
         iterate, state, steps = carry
@@ -127,7 +123,7 @@ def iterate_to_solution(
     )
     status = first_status(
         (constraints.defined() & ~all_finite(interior), Status.EMPTY_SET),
-        (undefined, Status.NON_FINITE),
+        (first.abandoned, Status.NON_FINITE),
         (last.converged, Status.OK),
         default=Status.NOT_CONVERGED,
     )

@@ -1,25 +1,40 @@
 """What a solver is given: the problem, and the point that it has reached."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 from jaxsvi._affine.constraints import Constraints, Face
+from jaxsvi._affine.linearisation import Linearisation
 from jaxsvi._affine.system import System, system_at
 from jaxsvi._affine.tableau import Tableau, cell_at
+from jaxsvi._backend import Program
 from jaxsvi._linalg import epsilon
-from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set
 from jaxsvi._trees import all_finite
 from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
 
 
+class MeanMap(Protocol):
+    """What the solvers that take steps ask of f_n. `SampleAverage` explains each."""
+
+    @property
+    def dtype(self) -> DTypeLike: ...
+    @property
+    def loss(self) -> Program | None: ...
+    def mean(self, x: Vector) -> Vector: ...
+    def jacobian(self, x: Vector) -> Matrix: ...
+    def mean_loss(self, x: Vector) -> Float[Array, " 2"]: ...
+    def typical_size(self, x: Vector) -> Vector: ...
+
+
 class VariationalInequality(NamedTuple):
     """Find x in S with 0 ∈ f_n(x) + N_S(x)."""
 
-    f_n: SampleAverage
+    f_n: MeanMap
     S: Set
     constraints: Constraints
     interior: Vector
@@ -40,7 +55,7 @@ class Slope(NamedTuple):
     nudge: Vector  # The Jacobian was taken at x + nudge.
 
 
-def finite_slope(f_n: SampleAverage, x: Vector, interior: Vector) -> Slope:
+def finite_slope(f_n: MeanMap, x: Vector, interior: Vector) -> Slope:
     """The Jacobian at x or, where a root or power makes that infinite, a hair inside the set."""
 
     def attempt(carry: tuple[Slope, Array]) -> tuple[Slope, Array]:
@@ -64,6 +79,17 @@ class Iterate(NamedTuple):
         return self.face.x
 
 
+def without_basis(constraints: Constraints, x: Vector) -> Face:
+    no_basis = jnp.zeros(len(x) + constraints.row_count, bool)
+    return Face(x, jnp.zeros_like(constraints.limits), no_basis)
+
+
+def unmeasured(face: Face, value: Vector, slope: Slope) -> Iterate:
+    """A start. It is abandoned at once if F is not finite there."""
+    residual = jnp.full((), jnp.inf, value.dtype)
+    return Iterate(face, value, slope, residual, jnp.bool_(False), ~all_finite((face.x, value)))
+
+
 class SolverResult(NamedTuple):
     face: Face
     value: Vector
@@ -74,8 +100,10 @@ class SolverResult(NamedTuple):
     status: Integer
     interior: Vector | None = None  # A point well inside the set, unless F is affine.
 
-    def cell(self, constraints: Constraints) -> tuple[System, Tableau]:
-        """The problem linearised here, and solved for this basis."""
+    def cell(self, constraints: Constraints, multipliers: int = 0) -> tuple[System, Tableau]:
+        """The problem linearised here, with this many variables as rows, at this basis."""
+        linear = Linearisation(constraints, self.face, self.value, self.slope.jacobian)
+        constraints, face, value, jacobian = linear.in_rows(constraints.dim - multipliers)
         if self.tableau is None:
-            return cell_at(constraints, self.face, self.value, self.slope.jacobian)
-        return system_at(constraints, self.face.x, self.value, self.slope.jacobian), self.tableau
+            return cell_at(constraints, face, value, jacobian)
+        return system_at(constraints, face.x, value, jacobian), self.tableau

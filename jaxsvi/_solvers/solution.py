@@ -49,12 +49,12 @@ class Solution:
     """
 
     x: Float[Array, "*batch q"]
-    z: Float[Array, "*batch q"]
+    z: Float[Array, "*batch d"]  # In a fit, d is q plus the number of estimated constraints.
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     S: Set
-    _value: Float[Array, "*batch q"]  # f(x), which z alone would lose to rounding when F is small.
+    _value: Float[Array, "*batch d"]  # f(x), which z alone would lose to rounding when F is small.
     _row_multipliers: Float[Array, "*batch rows"]
     _basic: Bool[Array, "*batch size"]
 
@@ -94,15 +94,15 @@ def per_constraint(
 
 
 def _active(solution: Solution) -> PerConstraint:
-    x, q = solution.x, solution.S.dim
+    x, variables = solution.x, len(solution.z)
     constraints = solution.S._constraints(x.dtype)
-    tight = solution._basic[q:] | constraints.equality | constraints.tight_rows(x)
+    tight = solution._basic[variables:] | constraints.equality | constraints.tight_rows(x)
     return per_constraint(solution.S, x <= constraints.lower, x >= constraints.upper, tight)
 
 
 def _multipliers(solution: Solution) -> PerConstraint:
     rows, q = solution._row_multipliers, solution.S.dim
-    balance = solution._value + solution.S._constraints(rows.dtype).normal(rows)
+    balance = solution._value[:q] + solution.S._constraints(rows.dtype).normal(rows)
     active, held = _active(solution), ~solution._basic[:q]
     lower = jnp.where(held & active.lower & (balance > 0), balance, 0)
     upper = jnp.where(held & active.upper & (balance < 0), -balance, 0)

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._data.labels import Namings, as_point
-from jaxsvi._linalg import identity
-from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._linalg import identity, nonzero_or_one
 from jaxsvi._sets.base import Set
+from jaxsvi._solvers.iterate import MeanMap
 from jaxsvi._trees import all_finite, can_be_read
 from jaxsvi._types import Unchecked, Vector
 
@@ -41,8 +41,13 @@ def interior_point(S: Set, dtype: DTypeLike) -> Vector:
     return lax.while_loop(lambda c: ~all_finite(c[0]) & (c[1] < len(margins)), shrink, first)[0]
 
 
+def usual_size(x: Vector, interior: Vector) -> Vector:
+    """How far each variable may go where nothing else says."""
+    return jnp.maximum(jnp.abs(x), nonzero_or_one(jnp.abs(interior)))
+
+
 def first_finite_point(
-    f_n: SampleAverage, S: Set, interior: Vector, start: Vector | None
+    f_n: MeanMap, S: Set, interior: Vector, start: Vector | None
 ) -> tuple[Vector, Vector]:
     """The first of several points of S at which F is finite: it may be defined on a part only."""
     guesses = [interior, *(interior + shift for shift in (1, 10, 1e3, -1, -10)), interior * 1e-2]

@@ -3,14 +3,14 @@
 import dataclasses
 import os
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsvi._arguments import as_key, read_level, require_count
 from jaxsvi._backend import Program, require_room, trace_tree
@@ -23,14 +23,14 @@ from jaxsvi._data.labels import as_point
 from jaxsvi._fit.arguments import read_arguments, replicate_bytes
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._problem.problem import Problem, require_problem
-from jaxsvi._problem.samples import read_samples
+from jaxsvi._problem.samples import Data, read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._status import warn_of_counts
 from jaxsvi._study.archive import Sums
 from jaxsvi._study.checkpoint import probe_of, resume, settings_of
 from jaxsvi._study.methods import StudyMethod, read_methods, with_methods
 from jaxsvi._study.study import Study
-from jaxsvi._study.tally import Plan, StudyInputs, tally
+from jaxsvi._study.tally import Plan, StudyInputs, tally, target_of
 from jaxsvi._types import PerVariable, Unchecked
 
 # A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
@@ -72,7 +72,8 @@ def coverage_study(
         sampler: Draws one replicate of n scenarios with `jax.random`.
         n: Scenarios in a replicate.
         replicates: How many to draw.
-        truth: z0, which is x0 - E[F(x0, ξ)].
+        truth: z0, which is x0 - E[F(x0, ξ)]. With estimated constraints it is the enlarged
+            problem's; or x0, if the only `methods` are intervals for x.
         levels: The confidence levels.
         methods: Any of "ellipsoid", "score", and the intervals "wald", "robust" or "uniform"
             followed by "_z" or "_x", and then perhaps by "_simultaneous". An `IntervalMethod` is
@@ -96,11 +97,12 @@ def coverage_study(
     n, replicates = require_count("n", n, least=2), require_count("replicates", replicates)
     if replicates > MOST_REPLICATES:
         raise ValueError(f"`replicates` is limited to {MOST_REPLICATES:,}. Run several keys.")
-    inputs, size = _read_inputs(key, problem, sampler, n, truth, start, covariance, names)
+    chosen = read_methods(methods, robust)
+    only_x = all(method is not None and target_of(name) == "x" for name, method in chosen.items())
+    inputs, size = _read_inputs(key, problem, sampler, n, truth, start, covariance, names, only_x)
     chunk = chunk_for(size) if chunk_size is None else require_count("chunk_size", chunk_size)
     chunk = min(chunk, 2 ** (replicates - 1).bit_length())
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
-    chosen = read_methods(methods, robust)
     plan = Plan(_read_levels(levels), tuple(chosen), read_solver(solver), chunk)
     inputs = with_methods(inputs, plan, chosen, n)
     run = partial(tally, inputs, plan)
@@ -166,16 +168,17 @@ def _read_inputs(
     start: PerVariable | None,
     covariance: CovarianceChoice,
     names: Sequence[Hashable] | None = None,
+    only_x: bool = False,
 ) -> tuple[StudyInputs, int]:
     """The study's arrays, and the bytes that one replicate takes."""
-    q = require_problem(problem).S.dim
+    require_problem(problem)
     key = untied(as_key(key))
     program, shapes = _trace_sampler(sampler, key, n)
     data = read_samples(problem, shapes, names)
     arguments = read_arguments(data, start, covariance)
     if arguments.f_n.n != n:
         raise ValueError(f"`sampler` was asked for {n} scenarios, and drew {arguments.f_n.n}.")
-    z0 = as_point("truth", truth, q, arguments.f_n.dtype, data.namings)
+    z0 = _read_truth(truth, data, only_x)
     empty = arguments._replace(f_n=arguments.f_n.with_scenarios([]))
     inputs = StudyInputs(key, program, empty, z0, arguments.S.project(z0))
     if in_a_trace(inputs):
@@ -183,8 +186,22 @@ def _read_inputs(
             "`coverage_study` drives the devices itself: call it outside `jit` and `vmap`."
         )
     if z0.ndim != 1 or not jnp.all(jnp.isfinite(z0)):
-        raise ValueError(f"`truth` must be {q} finite numbers.")
+        raise ValueError(f"`truth` must be {arguments.S.dim} finite numbers.")
     return untied(inputs), replicate_bytes(arguments, 1)
+
+
+def _read_truth(truth: Unchecked, data: Data, only_x: bool) -> Float[Array, "..."]:
+    """z0 of the enlarged problem. Intervals for x need no multipliers, which are then zero."""
+    q, count, dtype = data.problem.S.dim, data.f_n.multiplier_count, data.f_n.dtype
+    if not count or (len(truth) if isinstance(truth, Mapping) else np.size(truth)) != q:
+        return as_point("truth", truth, q + count, dtype, data.enlarged_namings)
+    if not only_x:
+        raise ValueError(
+            f"`truth` needs {q + count} entries: z0 for the variables, and then each constraint's "
+            'multiplier less its slack. With only intervals for x, such as methods=["robust_x"], '
+            "x0 is enough."
+        )
+    return jnp.pad(as_point("truth", truth, q, dtype, data.namings), (0, count))
 
 
 def _trace_sampler(sampler: Unchecked, key: PRNGKeyArray, n: int) -> tuple[Program, Unchecked]:

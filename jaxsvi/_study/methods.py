@@ -23,7 +23,7 @@ from jaxsvi._study.tally import (
     Plan,
     StudyInputs,
     fit_replicate,
-    is_for_z,
+    target_of,
 )
 
 StudyMethod: TypeAlias = str | IntervalMethod | tuple[IntervalMethod, str]
@@ -75,10 +75,11 @@ def with_methods(
     for name, method in methods.items():
         if method is not None and name != "wald_z_simultaneous":  # The ellipsoid's box.
             method._require_suits(S)
-            count = S.dim if name.endswith("simultaneous") else 1
+            size = S.dim - (inputs.arguments.f_n.multiplier_count if target_of(name) == "x" else 0)
+            count = size if name.endswith("simultaneous") else 1
             values = [method.critical_value(level, count, S.dim, freedom) for level in plan.levels]
             shapes = tuple(map(np.shape, jax.tree.leaves(values)))
-            kind = (id(method), is_for_z(name), jax.tree.structure(values), shapes)
+            kind = (id(method), target_of(name), jax.tree.structure(values), shapes)
             alike.setdefault(kind, []).append((name, method, values))
     return inputs._replace(
         intervals=tuple(_stacked(inputs, plan, group) for group in alike.values())
@@ -90,7 +91,7 @@ def _stacked(
 ) -> Intervals:
     names, (method, *_), values = zip(*group, strict=True)
     critical = jax.tree.map(lambda *parts: np.stack(parts), *itertools.chain(*values))
-    is_z = is_for_z(names[0])
+    of = target_of(names[0])
     shapes = partial(jax.eval_shape, lambda: fit_replicate(inputs, plan, jnp.int32(0))[0])
     first = jax.tree.map(lambda a: a[0], critical)
-    return Intervals(names, is_z, as_argument(method, shapes, None, first, is_z), critical)
+    return Intervals(names, of, as_argument(method, shapes, None, first, of), critical)

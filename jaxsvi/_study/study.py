@@ -75,7 +75,7 @@ class Study:
     @property
     def error(self) -> dict[str, np.ndarray]:
         """The Monte Carlo standard error of each coverage."""
-        return {name: np.sqrt(p * (1 - p) / self.replicates) for name, p in self.coverage.items()}
+        return {name: self._error_of(p) for name, p in self.coverage.items()}
 
     @property
     def low(self) -> dict[str, np.ndarray]:
@@ -109,10 +109,12 @@ class Study:
 
     def _worst(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         """At each level, the coverage of the worst coordinate, and its Monte Carlo error."""
-        levels = np.arange(len(self.levels))
-        coverage, error = (a[method].reshape(len(levels), -1) for a in (self.coverage, self.error))
-        worst = coverage.argmin(axis=1)
-        return coverage[levels, worst], error[levels, worst]
+        hits = self._sums[f"hits.{method}"].reshape(len(self.levels), -1)
+        coverage = hits.min(axis=1) / self.replicates
+        return coverage, self._error_of(coverage)
+
+    def _error_of(self, coverage: np.ndarray) -> np.ndarray:
+        return np.sqrt(coverage * (1 - coverage) / self.replicates)
 
     def _listed_failures(self) -> str:
         return ", ".join(f"{s.name} {count}" for s, count in self.failures.items()) or "none"

@@ -39,7 +39,7 @@ class Intervals:
     """Intervals of one method and target that can share a compilation."""
 
     names: tuple[str, ...] = static()
-    is_z: bool = static()
+    of: str = static()
     method: IntervalMethod | Program
     critical: PyTree  # For each name, at each level.
 
@@ -51,7 +51,7 @@ class StudyInputs(NamedTuple):
     sampler: Program
     arguments: FitArguments
     z0: Vector
-    x0: Vector
+    x0: Vector  # Enlarged, as z0 is.
     score_critical: Float[np.ndarray, "levels ranks"] | None = None
     intervals: tuple[Intervals, ...] = ()
 
@@ -75,7 +75,7 @@ def fit_replicate(inputs: StudyInputs, plan: Plan, index: Integer) -> tuple[Fit,
 
 def _intervals(fit: Fit, wanted: Intervals) -> dict[str, Interval]:
     """By name, with a leading axis of levels."""
-    at_level = partial(interval_of, fit, wanted.method, None, is_z=wanted.is_z)
+    at_level = partial(interval_of, fit, wanted.method, None, of=wanted.of)
     ends = (jnp.split(end, len(wanted.names)) for end in jax.vmap(at_level)(wanted.critical)[0])
     return {name: Interval(*pair) for name, *pair in zip(wanted.names, *ends, strict=True)}
 
@@ -110,7 +110,9 @@ def _judge(
             kept[f"statistic.{name}"] = jnp.where(fit.ok, statistics[name], jnp.nan)
         else:
             low, high = intervals[name]
-            inside = _covers(intervals[name], (z0 if is_for_z(name) else x0)[None])
+            inside = _covers(
+                intervals[name], (z0 if target_of(name) == "z" else x0[: len(fit.x)])[None]
+            )
             hits[name] = jnp.all(inside, axis=1) if name.endswith("simultaneous") else inside
             terms[f"finite.{name}"] = finite = jnp.isfinite(high - low) & fit.ok
             terms[f"low.{name}"] = jnp.where(finite, low, 0)
@@ -120,8 +122,9 @@ def _judge(
     return terms | {"suspect": is_suspect}, kept
 
 
-def is_for_z(name: str) -> bool:
-    return name.removesuffix("_simultaneous").endswith("_z")
+def target_of(name: str) -> str:
+    """Of a method in a study: "x" or "z"."""
+    return name.removesuffix("_simultaneous")[-1]
 
 
 @entry_point(2, options=WIDE_VECTORS)

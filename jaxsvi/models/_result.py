@@ -1,12 +1,15 @@
 """The result of a ready model."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsvi._fit import queries
 from jaxsvi._fit.notes import warn_if_unbounded
-from jaxsvi._fit.result import Fit, TargetChoice
+from jaxsvi._fit.queries import TargetChoice
+from jaxsvi._fit.result import Fit
 from jaxsvi._fit.summary import (
     Summary,
     assemble,
@@ -16,11 +19,12 @@ from jaxsvi._fit.summary import (
     summarise,
 )
 from jaxsvi._inference.estimate import Interval
-from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._linalg import dot
 from jaxsvi._trees import over_axes, record, static
 from jaxsvi._types import Foreign, Unchecked, Vector
+
+T = TypeVar("T")
 
 
 @record
@@ -91,26 +95,29 @@ class ModelFit:
             >>> result.confidence_interval(0.9, method="wald").low.round(2).tolist()
             [0.49, 0.0]
         """
-        interval, freedom = self._interval(level, of, read_method(method), simultaneous)
+        chosen = read_method(method)
+        interval, freedom = self._ask(
+            lambda fit, of: queries.intervals(fit, level, of, chosen, simultaneous), of
+        )
         warn_if_unbounded(self.fit, freedom)
         return interval
 
-    def _interval(
-        self, level: float, of: TargetChoice, method: IntervalMethod, simultaneous: bool = False
-    ) -> tuple[Interval, Float[Array, "..."] | None]:
+    def _ask(self, query: Callable[[Fit, TargetChoice], T], of: TargetChoice) -> T:
+        """Put a query about the estimates to the underlying fit."""
+        if isinstance(of, str) and of in ("value", "multipliers"):
+            return query(self.fit, of)
         if not callable(of) and not (isinstance(of, str) and of == "x"):
-            raise ValueError(f'`of` must be "x" or a function of x, not {of!r}. For z, use `.fit`.')
-
-        def interval(fit: Fit, report: Array | None) -> tuple[Interval, Array | None]:
-            target = (
-                of
-                if report is None
-                else Partial(_through, report, Partial(of) if callable(of) else None)
+            raise ValueError(
+                f'`of` must be "x", "multipliers", "value" or a function of x, not {of!r}. '
+                "For z, use `.fit`."
             )
-            return fit._interval(level, target, method, simultaneous)
+        if self._report is None:
+            return query(self.fit, of)
 
-        axes = 0 if self._report is None else self.status.ndim
-        return over_axes(interval, axes)(self.fit, self._report)
+        def through(fit: Fit, report: Array) -> T:
+            return query(fit, Partial(_through, report, Partial(of) if callable(of) else None))
+
+        return over_axes(through, self.status.ndim)(self.fit, self._report)
 
     def summary(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Summary:
         """Tabulate the estimates and intervals, with notes.
@@ -127,10 +134,11 @@ class ModelFit:
         """
         require_concrete(self)
         chosen = read_method(method)
-        interval, freedom = self._interval(level, "x", chosen)
+        found, freedom = self._ask(lambda fit, of: queries.for_summary(fit, level, of, chosen), "x")
         if self.names == self.fit.names:
-            return summarise(self.fit, level, chosen, self.x, interval, freedom)
-        table = estimate_table(self.names, "variable", estimate=self.x, **interval._asdict())
+            return summarise(self.fit, level, chosen, self.x, found, freedom)
+        columns = {name: found[name] for name in ("low", "high", "p_value") if name in found}
+        table = estimate_table(self.names, "variable", estimate=self.x, **columns)
         return assemble(self.fit, level, chosen, [table], status_notes(self.fit), freedom)
 
     def to_frame(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Foreign:

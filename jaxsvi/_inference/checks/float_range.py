@@ -24,7 +24,8 @@ def _is_outside(sizes: Float[Array, "..."]) -> Flag:
 
 
 def _has_noise_outside(f_n: SampleAverage, fit: Estimate, terms: Vector) -> Flag:
-    sizes = f_n.total(lambda rows: jnp.abs(rows.deviations(fit.x, fit._value)).sum(0), len(terms))
+    x = fit._enlarged_x
+    sizes = f_n.total(lambda rows: jnp.abs(rows.deviations(x, fit._value)).sum(0), len(terms))
     spread = sizes / f_n.n
     return _is_outside(jnp.where(spread > rounding_of(terms), spread, 0))
 

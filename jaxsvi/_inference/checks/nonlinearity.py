@@ -69,7 +69,7 @@ def diagnose(
     model: LinearModel, noise: Matrix, inverse: Matrix, interior: Vector, status: Integer
 ) -> tuple[Departure, Integer]:
     """What F does, and the fit's status in the light of that. `probes` explains the arguments."""
-    q, ok = len(model.x), status == 0
+    q, ok = len(model.x) - model.f_n.multiplier_count, status == 0
     found = probes.at_interval_ends(model, noise)
     is_flat = jnp.any(1 + found.excess < _FLAT, axis=0)
     is_curved = jnp.any(~(1 + found.excess <= _STEEP), axis=0)
@@ -108,7 +108,7 @@ def diagnose(
         (is_plateau, Status.PLATEAU),
         default=status,
     )
-    return Departure(cause, ok & (shown[:q] | fading)), status
+    return Departure(cause, ok & (shown[:q] | fading[:q])), status
 
 
 def _separated(
@@ -119,8 +119,9 @@ def _separated(
     if model.f_n.loss is None:
         return none
     ways_in = jnp.vstack([found.releases, interior - model.x])
-    needed = ok & jnp.any(found.is_held)
-    return cond_any(needed, lambda: probes.fades_at_boundary(model, ways_in), none)
+    q = len(model.x) - model.f_n.multiplier_count
+    needed = ok & (jnp.any(found.is_held) | jnp.any(model.x[q:] != 0))
+    return cond_any(needed, lambda: probes.fades_at_boundary(model.in_x(), ways_in[:, :q]), none)
 
 
 def _face(model: LinearModel) -> Bool[Array, " size"]:

@@ -37,6 +37,15 @@ class LinearModel(NamedTuple):
         response = self.tableau.response(len(self.x))
         return jnp.max(jnp.abs(response), axis=1) > epsilon(response) ** 0.5
 
+    def in_x(self) -> "LinearModel":
+        """F alone, over S alone. The system and its tableau stay the enlarged problem's."""
+        if not self.f_n.multiplier_count:
+            return self
+        q, condensed = len(self.x) - self.f_n.multiplier_count, self.condensed.objective
+        x, problem = self.x[:q], (self.f_n.objective, condensed, self.constraints.on_first(q))
+        slopes = (condensed.mean(x), condensed.jacobian(x), self.terms[:q])
+        return LinearModel(*problem, x, *slopes, self.system, self.tableau)
+
     def towards(self, steps: Float[Array, "k q"]) -> Float[Array, "k q"]:
         """x plus as much of each step as stays in the set."""
         steps = jnp.where(jnp.all(jnp.isfinite(steps), axis=1, keepdims=True), steps, 0)

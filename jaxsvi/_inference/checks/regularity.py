@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._affine.system import variable_scales
 from jaxsvi._backend import for_each_replicate, safeguard_each, with_lazy_safeguards
-from jaxsvi._inference.estimate import Estimate
+from jaxsvi._inference.estimate import Estimate, linearisation
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
 from jaxsvi._linalg import (
     cholesky_pivots,
@@ -65,8 +65,8 @@ def check_regularity(fits: Estimate, most_cells: int) -> Int[Array, "..."]:
 
 def regularity(fit: Estimate, *, most_cells: int = USUAL_CELLS) -> Integer:
     fit = lax.stop_gradient(fit)
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
-    verdict = _near_estimate(linearise(fit), constraints, fit.jacobian, most_cells)
+    constraints, _, _, jacobian = linearisation(fit, merged=True)
+    verdict = _near_estimate(linearise(fit), constraints, jacobian, most_cells)
     verdict = jnp.where(fit.ok, verdict, int(Regularity.NOT_ESTABLISHED))
     return jnp.where(fit.status == int(Status.SINGULAR), int(Regularity.FAILS), verdict)
 

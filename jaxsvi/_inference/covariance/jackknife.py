@@ -24,7 +24,7 @@ from jax import lax
 from jax.scipy.fft import dct
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._inference.quantiles import CriticalValues
 from jaxsvi._linalg import (
     diagonal,
     dot,
@@ -146,6 +146,7 @@ def kept_groups(
     """h_g = δᵀ J_g δ / δᵀ n J δ along the group's own step. `plain` is the uncorrected Σ."""
     F, T, step, trace, is_essential, _ = groups
     whole = jnp.sum(step * T, axis=1)  # δᵀ n J δ. Of that, δᵀ J_g δ is δᵀ (T_g - F_g).
+    whole = unless_cancelled(whole, jnp.sum(jnp.abs(step * T), axis=1))  # As where J is skew.
     leverage = ratio_or_zero(whole - jnp.sum(step * F, axis=1), whole)
     # Where F happens to vanish it shows nothing of J_g, and only trace(J_g R) is known.
     has_zero_residual = jnp.all(jnp.square(F) <= epsilon(F) * diagonal(plain)[None], axis=1)
@@ -245,7 +246,7 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
 
 
 def critical_values(
-    table: Conditional, freedom: DegreesOfFreedom
+    table: CriticalValues, freedom: DegreesOfFreedom
 ) -> tuple[Float[Array, "m ranks"], Float[Array, " m"]]:
     """For m targets: the greater of the two r F(r, ν) at each rank, and its ν at rank 1."""
     both = jax.vmap(table.at)(jnp.stack([freedom.by_values, freedom.by_design]))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._backend import Program, cond_any, cond_each
-from jaxsvi._inference.estimate import Estimate, Interval
+from jaxsvi._inference.estimate import Estimate, Interval, known_constraints
 from jaxsvi._inference.intervals.targets import LinearisedTargets, linear_targets
 from jaxsvi._linalg import dot, identity, ratio_or_zero, tolerance
 from jaxsvi._types import Flag, Scalar, Vector
@@ -58,7 +58,7 @@ def feasible_part(
     """Of intervals for x or a linear function of it."""
 
     def cut() -> Interval:
-        constraints, targets = fit.S._constraints(fit.x.dtype), linear_targets(function, fit.x)
+        constraints, targets = known_constraints(fit), linear_targets(function, fit.x)
         ends = _within_range(constraints, targets, fit.x, *map(jnp.ravel, interval))
         return Interval(*(end.reshape(interval.low.shape) for end in ends))
 

@@ -8,25 +8,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._affine.tableau import cell_at
 from jaxsvi._arguments import is_users
 from jaxsvi._backend import Program, trace_tree
-from jaxsvi._inference.estimate import Estimate, Interval, inverses, unless_failed
-from jaxsvi._inference.intervals.targets import LinearisedTargets, clip_to_range, linear_targets
+from jaxsvi._inference.estimate import (
+    Estimate,
+    Interval,
+    inverses_at,
+    known_constraints,
+    unless_failed,
+)
+from jaxsvi._inference.intervals.targets import (
+    LinearisedTargets,
+    clip_to_range,
+    linear_range,
+    linear_targets,
+)
 from jaxsvi._linalg import dot
 from jaxsvi._sets.base import Set
 from jaxsvi._trees import is_float, record, static
-from jaxsvi._types import Matrix
 
 Critical: TypeAlias = PyTree
 Ends: TypeAlias = tuple[Float[Array, " m"], ...]
-
-
-# The `jit` makes each trace of a user's method look alike, so that it is compiled once.
-@jax.jit
-def _inverses_at(fit: Estimate) -> tuple[Matrix, Matrix]:
-    constraints = fit.S._constraints(fit.x.dtype)
-    return inverses(fit.S, *cell_at(constraints, fit._face, fit._value, fit.jacobian))
 
 
 @record
@@ -35,7 +37,17 @@ class Target:
 
     fit: Estimate
     function: Program | None  # Of x, unless the target is x or z itself.
-    is_z: bool = static()
+    of: str = static()  # "x", for its functions too; "z"; or "multipliers".
+
+    @property
+    def is_z(self) -> bool:
+        """A multiplier is its entry of z, cut off at zero if it is an inequality's."""
+        return self.of != "x"
+
+    @property
+    def entries(self) -> slice:
+        """Of z."""
+        return slice(len(self.fit.x) if self.of == "multipliers" else 0, None)
 
     @property
     def linearised(self) -> LinearisedTargets:
@@ -44,13 +56,31 @@ class Target:
 
     @property
     def value(self) -> Float[Array, " m"]:
-        return self.fit.z if self.is_z else self.linearised.value
+        return self.fit.z[self.entries] if self.is_z else self.linearised.value
 
     @property
-    def sensitivity(self) -> Float[Array, "m q"]:
+    def sensitivity(self) -> Float[Array, "m d"]:
         """G, such that the target moves by -G e when f_n moves by e, within the fit's cell."""
-        of_z, of_x = _inverses_at(self.fit)
-        return of_z if self.is_z else dot(self.linearised.gradient, of_x)
+        of_z, of_x = inverses_at(self.fit)
+        if self.is_z:
+            return of_z[self.entries]
+        return dot(self.linearised.gradient, of_x[: len(self.fit.x)])
+
+    @property
+    def limits(self) -> Interval:
+        """Beyond these, `finished` cuts an end off."""
+        if not self.is_z:
+            constraints = known_constraints(self.fit, merged=True)
+            return Interval(*linear_range(constraints, self.function, self.fit.x))
+        endless = jnp.full_like(self.value, jnp.inf)
+        signed = self.fit._constraint_counts[0] if self.of == "multipliers" else 0
+        return Interval((-endless).at[:signed].set(0) if signed else -endless, endless)
+
+    def finished(self, low: Float[Array, " m"], high: Float[Array, " m"]) -> Interval:
+        """The intervals to report, in the target's shape, from those for its linearisation."""
+        if self.of == "multipliers":
+            return Interval(*(jnp.maximum(end, self.limits.low) for end in (low, high)))
+        return Interval(low, high) if self.is_z else _for_x(self.fit, self.function, low, high)
 
 
 class IntervalMethod(abc.ABC):
@@ -90,7 +120,7 @@ class IntervalMethod(abc.ABC):
         Args:
             level: The confidence level.
             count: How many intervals must hold at once: 1, unless they are simultaneous.
-            q: The number of variables.
+            q: The number of variables, with the multipliers of any estimated constraints.
             degrees_of_freedom: The fit's: n - 1, or G - 1 for clusters. It counts rows of zero
                 weight too.
 
@@ -123,14 +153,14 @@ def as_argument(
     shapes_of_a_fit: Callable[[], PyTree],
     function: Program | None,
     critical: Critical,
-    is_z: bool,
+    of: str,
 ) -> IntervalMethod | Program:
     """The method as `interval_of` takes it. A user's is traced, with the values it reads now."""
     if not is_users(method, "interval"):
         return method
 
     def ends(fit: Estimate, function: Program | None, critical: Critical) -> Ends:
-        target = Target(fit, function, is_z)
+        target = Target(fit, function, of)
         critical = jax.tree.map(lambda a: a.astype(fit.x.dtype) if is_float(a) else a, critical)
         found = tuple(jnp.asarray(a, fit.x.dtype) for a in method.interval(fit, target, critical))
         shapes = [a.shape for a in found]
@@ -150,17 +180,17 @@ def interval_of(
     function: Program | None,
     critical: Critical,
     *,
-    is_z: bool,
+    of: str,
 ) -> tuple[Interval, Float[Array, " m"] | None]:
     """One replicate's intervals, and their degrees of freedom if the method has any."""
 
     def interval(fit: Estimate, method: PyTree, function: Program | None) -> PyTree:
+        target = Target(fit, function, of)
         if isinstance(method, Program):
             low, high, *freedom = method.outputs(fit, function, critical)
         else:
-            low, high, *freedom = method.interval(fit, Target(fit, function, is_z), critical)
-        ends = Interval(low, high) if is_z else _for_x(fit, function, low, high)
-        return ends, next(iter(freedom), None)
+            low, high, *freedom = method.interval(fit, target, critical)
+        return target.finished(low, high), next(iter(freedom), None)
 
     return unless_failed(interval, fit, method, function)
 
@@ -169,7 +199,7 @@ def _for_x(
     fit: Estimate, function: Program | None, low: Float[Array, " m"], high: Float[Array, " m"]
 ) -> Interval:
     """Intervals for x or a function of it, from those for its linearisation."""
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
+    constraints = known_constraints(fit, merged=True)
     low, high = clip_to_range(constraints, function, fit.x, low, high)
     if function is None:
         return Interval(low, high)

@@ -58,7 +58,7 @@ def _least_terms(
 
 def implied_bounds(constraints: Constraints) -> tuple[Vector, Vector]:
     """The bounds, tightened by what each row implies given the bounds of its other variables."""
-    lower, upper, rows, limits, equality = constraints
+    lower, upper, rows, limits, equality, _ = constraints
     if not constraints.row_count:
         return lower, upper
     rows = jnp.concatenate([rows, -rows])

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxsvi._affine.pivoting import principal_pivots
 from jaxsvi._backend import map_in_chunks
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.estimate import Estimate, around
+from jaxsvi._inference.estimate import Estimate, around, known_constraints
 from jaxsvi._inference.intervals.method import Ends, IntervalMethod, Target
 from jaxsvi._inference.intervals.targets import LinearisedTargets, own_constraints
 from jaxsvi._inference.kinks import NEAR, linearise, margins
@@ -55,7 +55,7 @@ class Wald(IntervalMethod):
         radius = safe_sqrt(
             chi_squared[jnp.minimum(fit.rank, critical.count) if is_simultaneous else 1]
         )
-        if target.function is not None:
+        if target.function is not None or (not target.is_z and any(fit._constraint_counts)):
             return _released(fit, radius, target.linearised)
         if is_simultaneous:
             for_z = ellipsoid_of(fit, chi_squared).bounding_box()
@@ -63,7 +63,7 @@ class Wald(IntervalMethod):
             for_z = around(fit.z, radius * fit.standard_error)
         constraints = fit.S._constraints(fit.x.dtype)
         if target.is_z or not constraints.row_count:
-            return for_z
+            return tuple(end[target.entries] for end in for_z)
         # Rows that each limit one variable, equalities among them, still make a box.
         joins_variables = jnp.sum(constraints.rows != 0, axis=1) > 1
         is_box = ~jnp.any(joins_variables & jnp.isfinite(constraints.limits))
@@ -77,7 +77,7 @@ def _released(
 
     That problem is a tableau in v, which holds x and then the rows' multipliers, both scaled.
     """
-    model, constraints = linearise(fit), fit.S._constraints(fit.x.dtype, merged=True)
+    model, constraints = linearise(fit), known_constraints(fit, merged=True)
     q, is_row, has_rows = constraints.dim, model.bounds.is_row, constraints.row_count > 0
     # A bound holds where its variable is not basic, and a row where its multiplier is.
     is_active = model.tableau.basic == is_row

@@ -12,7 +12,7 @@ from jaxsvi._inference.estimate import Estimate
 from jaxsvi._inference.intervals.cell_by_cell import experiments
 from jaxsvi._inference.intervals.cell_by_cell.experiments import LinearTarget
 from jaxsvi._inference.kinks import Linearised, margins
-from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._inference.quantiles import Conditional, CriticalValues
 from jaxsvi._linalg import dot, epsilon, row_norms, tolerance
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Matrix, Scalar
@@ -26,7 +26,7 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    fit: Estimate, table: Conditional, model: Linearised, targets: LinearTarget
+    fit: Estimate, table: CriticalValues, model: Linearised, targets: LinearTarget
 ) -> Calibration:
     if fit._jackknife is not None:
         return _by_jackknife(table, fit._jackknife, fit.n * fit.jacobian, model, targets)
@@ -35,17 +35,17 @@ def calibrate(
 
 
 def _as_given(
-    table: Conditional, degrees_of_freedom: Scalar | int, targets: LinearTarget
+    table: CriticalValues, degrees_of_freedom: Scalar | int, targets: LinearTarget
 ) -> Calibration:
     """For a covariance that is not corrected."""
     like = targets.primal[:, 0]
     common = jnp.full_like(like, degrees_of_freedom)
-    if not isinstance(degrees_of_freedom, int):
+    if not (isinstance(degrees_of_freedom, int) and isinstance(table, Conditional)):
         return Calibration(table.at(common), common)
     return Calibration(jnp.tile(jnp.asarray(table.fixed, like.dtype), (len(like), 1)), common)
 
 
-def _directions(model: Linearised, targets: LinearTarget) -> Float[Array, "m q"]:
+def _directions(model: Linearised, targets: LinearTarget) -> Float[Array, "m d"]:
     """How each target moves with the scaled F in the fit's cell, without its own constraints.
 
     A target that other constraints pin there follows the nearest of those that would release it.
@@ -65,7 +65,7 @@ def _directions(model: Linearised, targets: LinearTarget) -> Float[Array, "m q"]
 
 
 def _by_jackknife(
-    table: Conditional,
+    table: CriticalValues,
     jackknife: Jackknife,
     jacobian: Matrix,
     model: Linearised,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._backend import kernel, map_in_chunks, safeguard_any, with_derivative_of
 from jaxsvi._inference import quantiles
-from jaxsvi._inference.estimate import Estimate
+from jaxsvi._inference.estimate import Estimate, Hull, known_constraints
 from jaxsvi._inference.intervals.cell_by_cell import calibration, experiments
 from jaxsvi._inference.intervals.cell_by_cell.cell import Experiment
 from jaxsvi._inference.intervals.cell_by_cell.climb import climb, reach
@@ -29,9 +29,9 @@ from jaxsvi._inference.intervals.cell_by_cell.experiments import (
 )
 from jaxsvi._inference.intervals.cell_by_cell.interval import End, hull_over_every_cell, smooth_end
 from jaxsvi._inference.intervals.method import Ends, IntervalMethod, Target
-from jaxsvi._inference.intervals.targets import LinearisedTargets, linear_range, own_constraints
+from jaxsvi._inference.intervals.targets import LinearisedTargets, own_constraints
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
-from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._inference.quantiles import Conditional, CriticalValues
 from jaxsvi._linalg import epsilon
 from jaxsvi._sets.base import Set
 from jaxsvi._trees import record
@@ -41,12 +41,6 @@ from jaxsvi._types import Flag
 # all the near ones.
 _CAPACITIES = (32, 128)
 MOST_NEAR = _CAPACITIES[-1]
-
-
-class Hull(NamedTuple):
-    low: Float[Array, " m"]
-    high: Float[Array, " m"]
-    degrees_of_freedom: Float[Array, " m"]
 
 
 class _Inputs(NamedTuple):
@@ -66,19 +60,19 @@ class _ByCells(IntervalMethod):
         return quantiles.conditional(level, q, degrees_of_freedom, count)
 
     def interval(self, fit: Estimate, target: Target, critical: Conditional) -> Ends:
-        if target.is_z:
-            limits = jnp.full_like(fit.z, -jnp.inf), jnp.full_like(fit.z, jnp.inf)
-        else:
-            constraints = fit.S._constraints(fit.x.dtype, merged=True)
-            limits = linear_range(constraints, target.function, fit.x)
-        return self.as_far_as(limits, fit, target, critical)
+        return self.as_far_as(target.limits, fit, target, critical)
 
-    def as_far_as(self, limits: Ends, fit: Estimate, target: Target, table: Conditional) -> Hull:
+    def as_far_as(self, limits: Ends, fit: Estimate, target: Target, table: CriticalValues) -> Hull:
         """An end is not followed beyond its limit, where it would be clipped."""
         model = linearise(fit, corrected=True)
-        targets = _for_z(fit, model) if target.is_z else _for_x(fit, model, target.linearised)
+        targets = (
+            _for_z(fit, model, target.entries)
+            if target.is_z
+            else _for_x(fit, model, target.linearised)
+        )
         critical, freedom = calibration.calibrate(fit, table, model, targets)
-        origin, is_unknown = fit.x if target.is_z else target.value, freedom[:, None] == 0
+        origin = fit._enlarged_x[target.entries] if target.is_z else target.value
+        is_unknown = freedom[:, None] == 0
         clipped_at = jnp.stack([origin - limits[0], limits[1] - origin], axis=1)
         inputs = _Inputs(model, critical, targets, jnp.where(is_unknown, -jnp.inf, clipped_at))
         ends = jnp.where(
@@ -86,7 +80,7 @@ class _ByCells(IntervalMethod):
         )
         low, high = _rounded_outwards(origin, ends)
         if target.is_z:
-            z, pinned = fit.z, low == high
+            z, pinned = target.value, low == high
             low = jnp.where(pinned | (low > z), z, low)
             high = jnp.where(pinned | (high < z), z, high)
         return Hull(low, high, freedom)
@@ -143,17 +137,18 @@ class Robust(_ByCells):
 
 
 def _for_x(fit: Estimate, model: Linearised, targets: LinearisedTargets) -> LinearTarget:
-    constraints = fit.S._constraints(fit.x.dtype, merged=True)
+    constraints = known_constraints(fit, merged=True)
     primal = model.on_v(targets.gradient)
     own = jax.vmap(partial(own_constraints, constraints))(targets.gradient)
     return LinearTarget(primal, jnp.zeros_like(primal), jnp.zeros_like(primal), own)
 
 
-def _for_z(fit: Estimate, model: Linearised) -> LinearTarget:
+def _for_z(fit: Estimate, model: Linearised, entries: slice) -> LinearTarget:
     """z = x + rowsᵀ μ - w."""
-    q, scale = len(fit.x), model.scale[None]
-    unit = jnp.eye(q, model.size, dtype=fit.x.dtype)
-    normals = jnp.pad(fit.S._constraints(fit.x.dtype).rows.T, ((0, 0), (q, 0)))
+    d, scale = len(fit.z), model.scale[None]
+    unit = jnp.eye(d, model.size, dtype=fit.x.dtype)[entries]
+    rows = fit._enlarged_set._constraints(fit.x.dtype).rows
+    normals = jnp.pad(rows.T, ((0, 0), (d, 0)))[entries]
     return LinearTarget(unit * scale, normals * scale, -unit / scale, jnp.zeros(unit.shape, bool))
 
 

@@ -1,0 +1,232 @@
+"""Behind the methods of `Fit`: read the target `of`, and run a formula on each replicate."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxsvi._arguments import read_level
+from jaxsvi._backend import Program, for_each_replicate, trace, with_lazy_safeguards
+from jaxsvi._data.labels import Names, by_name
+from jaxsvi._fit.notes import is_undefined, warn_if_undefined
+from jaxsvi._inference import quantiles
+from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
+from jaxsvi._inference.intervals.cell_by_cell.from_fit import Robust
+from jaxsvi._inference.intervals.feasible import feasible_part
+from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
+from jaxsvi._inference.intervals.wald import Wald
+from jaxsvi._inference.inversion import Levels, Tested, sample_size, tested
+from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._inference.value.gap import HIGHEST_LEVEL, gap_bound
+from jaxsvi._inference.value.interval import loss_noise, optimal_value, wald_interval
+from jaxsvi._inference.value.moments import LossMoments
+from jaxsvi._linalg import dot
+from jaxsvi._problem.enlarged import constraint_names
+from jaxsvi._sets.base import as_numbers
+from jaxsvi._sets.simplex import Simplex
+from jaxsvi._trees import can_be_read, is_traced
+from jaxsvi._types import HostOrDevice, Matrix, Numbers, PerVariable, Scalar, Unchecked
+
+T = TypeVar("T")
+TargetChoice: TypeAlias = str | Callable[[Array], Numbers]
+Freedom: TypeAlias = Float[Array, "..."] | None  # Of each interval, if its method has any.
+
+
+class _Wanted(NamedTuple):
+    of: str
+    function: Program | None
+    shape: tuple[int, ...]
+    names: Names | None = None
+
+
+def require_loss(fit: Estimate, what: str) -> LossMoments:
+    if fit._loss is None:
+        raise ValueError(
+            f"{what} needs a loss, and this problem has only its F. An equilibrium has no optimal "
+            "value. If F is the gradient of a loss, pose the problem with `Problem.from_loss`."
+        )
+    return fit._loss
+
+
+def _read_target(fit: Estimate, of: Unchecked) -> _Wanted:
+    q, d = fit.x.shape[-1], fit.z.shape[-1]
+    if callable(of):
+        function = trace("of", of, jax.ShapeDtypeStruct((q,), fit.x.dtype))
+        return _Wanted("x", function, function.output.shape)
+    known = {
+        "x": ((q,), fit._names),
+        "z": ((d,), fit._enlarged_names),
+        "multipliers": ((d - q,), constraint_names(fit._constraint_counts)),
+        "value": ((), None),
+    }
+    if not (isinstance(of, str) and of in known):
+        raise ValueError(
+            f'`of` must be "x", "z", "multipliers", "value" or a function of x, not {of!r}.'
+        )
+    if of == "multipliers" and d == q:
+        raise ValueError(
+            '`of="multipliers"` is for a problem with `constraints` or `equalities`. Write a row '
+            "of the set as one of those to get an interval for its multiplier."
+        )
+    if of == "value" and require_loss(fit, '`of="value"`').noise is None:
+        raise ValueError(
+            '`of="value"` needs the noise of the loss, which a `covariance` of your own does not '
+            "give. Use the default, `Clustered` or `NeweyWest`."
+        )
+    return _Wanted(of, None, *known[of])
+
+
+def _for_each_target(name: str, value: Unchecked, wanted: _Wanted, *fill: float) -> HostOrDevice:
+    numbers = as_numbers(name, by_name(name, value, [wanted.names], *fill))
+    try:
+        library = jnp if is_traced(numbers) else np
+        return library.broadcast_to(numbers, wanted.shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"`{name}` must be one number, or have the shape {wanted.shape} of `of`; not "
+            f"{numbers.shape}."
+        ) from None
+
+
+def _run(formula: Callable[..., T], fit: Estimate, *arguments: PyTree, **static: PyTree) -> T:
+    """The first array of its result is NaN where a safeguard is needed, or there is no answer."""
+    each = partial(for_each_replicate, formula, **static)
+    found = with_lazy_safeguards(
+        each, (fit,), *arguments, failed=lambda found: is_undefined(fit, jax.tree.leaves(found)[0])
+    )
+    warn_if_undefined(fit, jax.tree.leaves(found)[0])
+    return found
+
+
+def _default_table(fit: Estimate, level: float) -> Conditional:
+    return quantiles.conditional(level, fit.z.shape[-1], fit.degrees_of_freedom, 1)
+
+
+def intervals(
+    fit: Estimate,
+    level: float,
+    of: TargetChoice,
+    method: IntervalMethod,
+    simultaneous: bool = False,
+) -> tuple[Interval, Freedom]:
+    level, wanted = read_level(level), _read_target(fit, of)
+    if wanted.of == "value":
+        return _value_interval(fit, level, method)
+    method._require_suits(fit._enlarged_set)
+    count = math.prod(wanted.shape) if simultaneous else 1
+    critical = method.critical_value(level, count, fit.z.shape[-1], fit.degrees_of_freedom)
+
+    def shapes_of_one() -> PyTree:
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape[fit.status.ndim :], a.dtype), fit
+        )
+
+    runnable = as_argument(method, shapes_of_one, wanted.function, critical, wanted.of)
+    options = {"of": wanted.of, "mostly_kernels": method._is_cell_by_cell}
+    interval, freedom = _run(interval_of, fit, runnable, wanted.function, critical, **options)
+    return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
+
+
+def _feasible(fit: Estimate, wanted: _Wanted, interval: Interval, freedom: Freedom) -> Interval:
+    """Cells keep to the set. Other ends, and unbounded ones, know only its simplest limits."""
+    function, is_enlarged = wanted.function, any(fit._constraint_counts)
+    is_simple = isinstance(fit.S, Simplex) and function is None and not is_enlarged
+    is_curved = function is not None and not function.is_affine_in([True])
+    if wanted.of != "x" or is_simple or is_curved or not (is_enlarged or any(fit.S._row_counts())):
+        return interval
+    if freedom is not None and can_be_read(freedom) and np.all(np.asarray(freedom) != 0):
+        return interval
+    needed = fit.ok if freedom is None else jnp.any(freedom == 0, axis=-1)
+    return for_each_replicate(feasible_part, (fit, interval, needed), function)
+
+
+def _robust_value(fit: Estimate, table: Conditional) -> tuple[Interval, Freedom]:
+    low, high, freedom = unless_failed(lambda fit: optimal_value(fit).ends(table), fit)
+    return Interval(low[0], high[0]), freedom
+
+
+def _wald_value(fit: Estimate, normal: Scalar) -> tuple[Interval, Freedom]:
+    return unless_failed(wald_interval, fit, normal), None
+
+
+def _value_interval(
+    fit: Estimate, level: float, method: IntervalMethod
+) -> tuple[Interval, Freedom]:
+    if isinstance(method, Robust):
+        return _run(_robust_value, fit, _default_table(fit, level))
+    if isinstance(method, Wald):
+        return _run(_wald_value, fit, quantiles.normal(level))
+    raise ValueError(
+        f'For an optimal value, `method` must be "robust" or "wald", not {method.name!r}.'
+    )
+
+
+def tests(fit: Estimate, null: PerVariable, of: TargetChoice, level: float = 0.95) -> Tested:
+    """The p-values, with the default intervals at this level."""
+    level, wanted = read_level(level), _read_target(fit, of)
+    nulls = _for_each_target("null", null, wanted, 0.0)
+    if can_be_read(nulls) and not np.isfinite(nulls).all():
+        raise ValueError("`null` must be finite.")
+    surface = quantiles.surface(fit.z.shape[-1])
+    levels = Levels(_default_table(fit, level), quantiles.normal(level), surface)
+    found = _run(tested, fit, wanted.function, nulls, levels, of=wanted.of, mostly_kernels=True)
+    return found._replace(interval=_feasible(fit, wanted, *found[1:]))
+
+
+def for_summary(
+    fit: Estimate, level: float, of: TargetChoice, method: IntervalMethod
+) -> tuple[dict[str, Array], Freedom]:
+    """The columns `low` and `high`; and for the default method, `p_value`."""
+    if not isinstance(method, Robust):
+        interval, freedom = intervals(fit, level, of, method)
+        return interval._asdict(), freedom
+    p_value, interval, freedom = tests(fit, 0.0, of, level)
+    return interval._asdict() | {"p_value": p_value}, freedom
+
+
+def sample_sizes(
+    fit: Estimate, half_width: PerVariable, level: float, of: TargetChoice
+) -> Float[Array, "..."]:
+    level, wanted = read_level(level), _read_target(fit, of)
+    widths = _for_each_target("half_width", half_width, wanted)
+    if can_be_read(widths) and not np.all((widths > 0) & (widths < np.inf)):
+        raise ValueError(f"`half_width` must be positive and finite, not {half_width!r}.")
+    arguments = (wanted.function, widths, _default_table(fit, level))
+    return _run(sample_size, fit, *arguments, of=wanted.of, mostly_kernels=True)
+
+
+def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected: bool) -> Matrix:
+    def covariance(fit: Estimate, function: Program | None) -> Matrix:
+        if of == "value":
+            return loss_noise(fit).spread.reshape(1, 1) ** 2 / fit.n
+        target = Target(fit, function, of)
+        G = target.sensitivity
+        if of == "multipliers":  # That of a slack constraint stays at zero.
+            G = jnp.where(fit._basic[len(fit.x) : len(fit.z), None], G, 0)
+        return dot(dot(G, corrected_covariance(fit) if corrected else fit.covariance), G.T) / fit.n
+
+    return unless_failed(covariance, fit, function)
+
+
+def covariances(fit: Estimate, of: TargetChoice, corrected: bool) -> Float[Array, "*batch m m"]:
+    wanted = _read_target(fit, of)
+    return for_each_replicate(
+        _delta_method, (fit,), wanted.function, of=wanted.of, corrected=bool(corrected)
+    )
+
+
+def _gap(fit: Estimate, *tables: PyTree, level: float) -> Scalar:
+    return unless_failed(lambda fit: gap_bound(fit, *tables, level=level), fit)
+
+
+def gap_bounds(fit: Estimate, level: float) -> Float[Array, " *batch"]:
+    require_loss(fit, "`optimality_gap`")
+    if (level := read_level(level)) > HIGHEST_LEVEL:
+        raise ValueError(f"`level` is limited to {HIGHEST_LEVEL} for the gap, which is simulated.")
+    chi_squared = quantiles.chi_squared_by_rank(level, fit.z.shape[-1])
+    return _run(_gap, fit, _default_table(fit, level), chi_squared, level=level)

@@ -1,0 +1,101 @@
+"""What could be gained by moving from the estimate, if the mean of F were off by e.
+
+In the problem linearised at the fit, whose estimated limits move with e too, that is
+
+    gain(e) = max over the steps h that stay feasible of -(f + e)ᵀh - hᵀJ h / 2 = λᵀe + Q(e)
+
+Q is the part of second order. Within the fit's cell it is eᵀR e / 2, where R inverts J on the face.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+from scipy import special
+
+from jaxsvi._affine.linearisation import Linearisation
+from jaxsvi._affine.solver import differentiable_solution, solve_affine
+from jaxsvi._backend import map_in_chunks, safeguard_any, with_derivative_of
+from jaxsvi._inference.estimate import Estimate, corrected_covariance, inverses_at
+from jaxsvi._linalg import dot
+from jaxsvi._linalg.spectrum import Factors, factorise, numerical_rank
+from jaxsvi._status import Status
+from jaxsvi._trees import choose
+from jaxsvi._types import Flag, Integer, Matrix, Vector
+
+_CHUNK_ENTRIES = 2**16
+
+
+@functools.lru_cache(maxsize=16)
+def normal_draws(least: int, size: int) -> np.ndarray:
+    """Fixed and evenly spread. With their negatives, they have exactly the normal covariance."""
+    from scipy.stats import qmc
+
+    exponent = (max(least, 4 * size) - 1).bit_length()
+    draws = special.ndtri(qmc.Sobol(size, rng=0).random_base2(exponent))
+    return np.linalg.solve(np.linalg.cholesky(draws.T @ draws / len(draws)), draws.T).T
+
+
+def corrected_noise(fit: Estimate) -> Factors:
+    covariance = corrected_covariance(fit)
+    return factorise(covariance, numerical_rank(covariance))
+
+
+def has_unknown_noise(fit: Estimate) -> Flag:
+    return (
+        jnp.bool_(False) if fit._jackknife is None else jnp.any(fit._jackknife.kept.essential >= 0)
+    )
+
+
+def face_form(fit: Estimate) -> Matrix:
+    """The matrix of 2 Q within the fit's cell. The loss is maximised over the multipliers."""
+    signs = jnp.where(jnp.arange(len(fit.z)) < len(fit.x), 1, -1).astype(fit.x.dtype)
+    return signs[:, None] * inverses_at(fit)[1]
+
+
+class Gains(NamedTuple):
+    """For each error. A failed one has Q = 0."""
+
+    first_order: Float[Array, " draws"]
+    second_order: Float[Array, " draws"]
+    is_unbounded: Bool[Array, " draws"]
+    is_infeasible: Bool[Array, " draws"]
+
+
+def gains(linear: Linearisation, errors: Float[Array, "draws d"]) -> Gains:
+    constraints, (x, multipliers, basic), value, jacobian = linear
+    q, count = len(x), errors.shape[1] - len(x)
+    steps = constraints.seen_from(x)._replace(is_estimated=None)
+
+    def one(error: Array) -> tuple[Array, Array]:
+        limits = steps.limits + jnp.pad(error[q:], (0, steps.row_count - count))
+        problem = (jacobian, value + error[:q], steps._replace(limits=limits), basic)
+        step, status = with_derivative_of(_smooth_step, _step, problem)
+        return -dot(step, value + error[:q] + dot(jacobian, step) / 2), status
+
+    gain, status = map_in_chunks(one, errors, max(1, _CHUNK_ENTRIES // len(basic) ** 2))
+    first_order = dot(errors[:, q:], multipliers[:count])
+    is_open = status == int(Status.NOT_CONVERGED)
+    # Lemke's method may yet settle these. What it leaves open counts both ways.
+    awaits_lemke = safeguard_any(jnp.any(is_open), lambda: jnp.bool_(False), jnp.any(is_open))
+    return Gains(
+        first_order,
+        jnp.where(awaits_lemke, jnp.nan, jnp.where(status == 0, gain - first_order, 0)),
+        (status != 0) & (status != int(Status.EMPTY_SET)),
+        (status != 0) & (status != int(Status.NO_SOLUTION)),
+    )
+
+
+def _step(problem: PyTree) -> tuple[Vector, Integer]:
+    found = solve_affine(*problem[:3], rounds=4, basis=problem[3])
+    return jnp.where(found.status == 0, found.face.x, 0), found.status
+
+
+def _smooth_step(problem: PyTree) -> tuple[Vector, Integer]:
+    status = _step(lax.stop_gradient(problem))[1]
+    movable = choose(status == 0, problem[:3], lax.stop_gradient(problem[:3]))
+    face = differentiable_solution(*movable, rounds=4, basis=problem[3])[0]
+    return jnp.where(status == 0, face.x, 0), status

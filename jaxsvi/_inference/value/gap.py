@@ -1,0 +1,62 @@
+"""The bound on the optimality gap, as in "The optimality gap" in docs/method.md.
+
+The gap is gain(e) of `gains.py`, at the unknown error e. Its bound is a quantile, over normal e, of
+
+    λᵀe + max(Q(e), Q(-e))
+
+The two agree within a cell. Near a kink, the greater allows for a truth on either side of it.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsvi._inference.estimate import Estimate, linearisation
+from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._inference.value.gains import (
+    corrected_noise,
+    face_form,
+    gains,
+    has_unknown_noise,
+    normal_draws,
+)
+from jaxsvi._linalg import dot, ratio_or_zero, square_root
+from jaxsvi._types import Scalar
+
+HIGHEST_LEVEL = 0.9999
+_PAIRS, _BEYOND = 1024, 16  # At least this many in all, and beyond the quantile.
+
+
+def gap_bound(
+    fit: Estimate, table: Conditional, chi_squared: Float[Array, " ranks"], *, level: float
+) -> Scalar:
+    draws = normal_draws(max(_PAIRS, math.ceil(_BEYOND / (1 - level))), len(fit.z))
+    errors = dot(jnp.asarray(draws, fit.x.dtype), corrected_noise(fit).root.T) / square_root(fit.n)
+    found = gains(linearisation(fit, merged=True), jnp.vstack([errors, -errors]))
+    greater = jnp.max(found.second_order.reshape(2, -1), axis=0)
+
+    # Σ is estimated, so the quantile grows as that of an F law does over a χ² of this rank.
+    growth = table.at(_degrees_of_freedom(fit)[None])[0, 1:] / chi_squared[1:].astype(greater.dtype)
+    rank = ratio_or_zero(2 * jnp.mean(greater) ** 2, jnp.var(greater))
+    at_rank = jnp.interp(rank, jnp.arange(1, len(growth) + 1, dtype=rank.dtype), growth)
+    gaps = jnp.sqrt(growth[0]) * found.first_order + at_rank * jnp.tile(greater, 2)
+    is_endless = jnp.tile(jnp.any(found.is_unbounded.reshape(2, -1), axis=0), 2)
+    bound = jnp.sort(jnp.where(is_endless, jnp.inf, gaps))[math.ceil(level * len(gaps)) - 1]
+    bound = jnp.where(has_unknown_noise(fit), jnp.inf, bound)
+    return jnp.where(jnp.any(jnp.isnan(greater)), jnp.nan, bound)
+
+
+def _degrees_of_freedom(fit: Estimate) -> Scalar:
+    """Satterthwaite's, for the mean of Q within the fit's cell."""
+    jackknife, most = fit._jackknife, jnp.asarray(fit.degrees_of_freedom, fit.x.dtype)
+    if jackknife is None:
+        return (
+            most if fit._rows_with_weight is None else jnp.minimum(most, fit._rows_with_weight - 1)
+        )
+    form, values = face_form(fit), jackknife.values
+    terms = jnp.abs(jnp.sum(dot(values, form) * values, axis=1))
+    rest = 0 if jackknife.others is None else jnp.abs(jnp.sum(form * jackknife.others))
+    shares = ratio_or_zero(terms, jnp.sum(terms) + rest)
+    spread = jnp.sum(shares**2) - jnp.sum(shares) ** 2 / jackknife.count
+    return jnp.maximum(2 / jnp.maximum(spread, 2 / jnp.maximum(jackknife.most_degrees, 1)), 1)

@@ -1,0 +1,81 @@
+"""What a fit keeps of its loss: the mean, and the noise of the Lagrangian loss + λᵀg."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
+from jaxsvi._inference.covariance.groups import Groups
+from jaxsvi._inference.covariance.jackknife import cosine_products
+from jaxsvi._linalg import dot, nonzero_or_one, ratio_or_zero, safe_sqrt
+from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._types import Scalar, Vector
+
+
+class LossNoise(NamedTuple):
+    """Of one scenario, in the sense in which Σ is."""
+
+    spread: Float[Array, "*batch"]
+    loadings: Float[Array, "*batch d"]  # The covariance with F, over the spread.
+    degrees_of_freedom: Float[Array, "*batch"]
+
+
+class LossMoments(NamedTuple):
+    mean: Float[Array, "*batch"]
+    noise: LossNoise | None  # Unknown if the user supplies the covariance of F.
+
+
+def loss_moments(
+    f_n: SampleAverage, estimator: Estimator, point: Vector, mean_of_F: Vector
+) -> LossMoments | None:
+    loss, q = f_n.reported_loss or f_n.loss, len(point) - f_n.multiplier_count
+    if loss is None:
+        return None
+    x, multipliers = point[:q], point[q:]
+    mean, size = dataclasses.replace(f_n, loss=loss).mean_loss(x)
+    if isinstance(estimator, Supplied | UsersEstimator):
+        return LossMoments(mean, None)
+    # Fourth powers are taken, so the loss is brought near 1 first.
+    unit = nonzero_or_one(lax.stop_gradient(size))
+
+    def deviations(block: SampleAverage) -> Float[Array, "rows columns"]:
+        of_F = block.deviations(point, mean_of_F)
+        own = block.weighted(block.values_of(loss, x) - mean) - dot(of_F[:, q:], multipliers)
+        return jnp.column_stack([own / unit, of_F])
+
+    groups = estimator._groups(f_n.n)
+    count = jnp.asarray(
+        f_n.count if groups.kind == "row" else groups.with_weight(f_n.weights), x.dtype
+    )
+    products, fourth_powers = _sums(f_n, groups, deviations, len(point))
+    by_values = jnp.where(
+        fourth_powers > 0, ratio_or_zero(3 * products[0] ** 2, fourth_powers) - 1, count
+    )
+    covariances = products * (count - 1) / (count * f_n.n)
+    spread = safe_sqrt(covariances[0])
+    loadings = ratio_or_zero(covariances[1:], spread)
+    return LossMoments(mean, LossNoise(unit * spread, loadings, jnp.clip(by_values, 1, count - 1)))
+
+
+def _sums(
+    f_n: SampleAverage, groups: Groups, deviations: Callable[[SampleAverage], Array], d: int
+) -> tuple[Float[Array, " columns"], Scalar]:
+    """Over the groups' values, as a jackknife of a mean takes them.
+
+    They are the first column's products with all, and its fourth powers; for a series, zero.
+    """
+
+    def of_groups(sums: Array, weights: Array) -> tuple[Array, Array]:
+        values = sums / (1 - weights / f_n.n)[:, None]
+        return dot(values[:, 0], values), jnp.sum(values[:, 0] ** 4)
+
+    if groups.kind == "row":
+        return f_n.total(lambda block: of_groups(deviations(block), block.weights), d)
+    if groups.kind == "cluster":
+        return of_groups(groups.sums(deviations(f_n)), groups.sums(f_n.weights))
+    products = cosine_products(deviations(f_n) / (1 - 1 / groups.count), groups.count)
+    return products[0], jnp.zeros((), products.dtype)
