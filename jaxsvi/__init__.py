@@ -21,6 +21,7 @@ from jaxsvi._fit.fit import fit
 from jaxsvi._fit.fit_batch import fit_batch
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.score_region import score_region
+from jaxsvi._hinge import hinge
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.checks.regularity import Regularity
 from jaxsvi._inference.covariance.estimators import Clustered, CovarianceEstimator, NeweyWest
@@ -96,6 +97,7 @@ __all__ = [
     "examples",
     "fit",
     "fit_batch",
+    "hinge",
     "models",
     "normal_map",
     "normal_map_derivative",

@@ -43,7 +43,7 @@ def _are_positions(keys: Names) -> bool:
 
 
 def _are_placeholders(names: Names) -> bool:
-    return any(re.fullmatch(r"(x|asset|firm|link|path)\[0\]", name) for name in names)
+    return any(re.fullmatch(r"(x|asset|firm|good|link|path)\[0\]", name) for name in names)
 
 
 def require_distinct(name: str, labels: Sequence[str]) -> None:

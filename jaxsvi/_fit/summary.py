@@ -12,7 +12,7 @@ from jaxsvi._backend import for_each_replicate, with_lazy_safeguards
 from jaxsvi._fit.notes import nonlinearity_note, unidentified_note, unknown_noise_note
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.checks.regularity import Regularity, regularity
-from jaxsvi._inference.estimate import Estimate, Interval
+from jaxsvi._inference.estimate import Estimate, Interval, noisy_constraints
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.kinks import (
     NEAR,
@@ -189,7 +189,9 @@ def status_notes(fit: Estimate) -> list[str]:
 def _theory_notes(
     fit: Estimate, verdict: np.ndarray, near: np.ndarray, method: IntervalMethod
 ) -> list[str]:
-    ok, rank, q = np.asarray(fit.status) == 0, np.asarray(fit.rank), fit.z.shape[-1]
+    ok, rank, q = np.asarray(fit.status) == 0, np.asarray(fit.rank), fit.x.shape[-1]
+    if any(fit._constraint_counts):
+        q += np.sum(np.asarray(noisy_constraints(fit)), axis=-1)
     if ok.ndim:
         return [
             f"The covariance is singular in {np.sum(ok & (rank < q))} replicates.",

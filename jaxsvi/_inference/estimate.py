@@ -15,7 +15,7 @@ from jaxsvi._backend import guard
 from jaxsvi._data.labels import Names
 from jaxsvi._inference.covariance.jackknife import Jackknife
 from jaxsvi._inference.value.moments import LossMoments
-from jaxsvi._linalg import diagonal, dot
+from jaxsvi._linalg import dot
 from jaxsvi._normal_map import normal_jacobian
 from jaxsvi._problem.enlarged import constraint_names, enlarged_set
 from jaxsvi._sets.base import Set
@@ -125,12 +125,17 @@ def linearisation(fit: Estimate, *, merged: bool = False) -> Linearisation:
     return Linearisation(constraints, face, fit._value, fit.jacobian).in_rows(len(fit.x))
 
 
+def noisy_constraints(fit: Estimate) -> Bool[Array, "*batch m"]:
+    """Which of the estimated constraints vary from one scenario to another."""
+    return jnp.diagonal(fit.covariance, axis1=-2, axis2=-1)[..., fit.x.shape[-1] :] != 0
+
+
 def known_constraints(fit: Estimate, *, merged: bool = False) -> Constraints:
     """Its constraints that have no noise. Only those limit where the truth can be."""
     constraints = linearisation(fit, merged=merged).constraints
     if constraints.is_estimated is None:
         return constraints
-    is_noisy = diagonal(fit.covariance)[len(fit.x) :] != 0
+    is_noisy = noisy_constraints(fit)
     dropped = jnp.pad(is_noisy, (0, constraints.row_count - len(is_noisy)))
     return constraints.without(dropped)._replace(is_estimated=None)
 

@@ -5,8 +5,9 @@ Further keyword arguments (`covariance`, `solver`, `names`, `weights`) are as in
 
 from jaxsvi.models._equilibrium import cournot, traffic
 from jaxsvi.models._model import Model
-from jaxsvi.models._portfolio import mean_variance, minimum_variance
-from jaxsvi.models._regression import lasso, least_squares, logistic, ordering
+from jaxsvi.models._newsvendor import newsvendor
+from jaxsvi.models._portfolio import mean_variance, minimum_cvar, minimum_variance
+from jaxsvi.models._regression import lasso, least_squares, logistic, ordering, quantile_regression
 from jaxsvi.models._result import ModelFit
 
 __all__ = [
@@ -17,7 +18,10 @@ __all__ = [
     "least_squares",
     "logistic",
     "mean_variance",
+    "minimum_cvar",
     "minimum_variance",
+    "newsvendor",
     "ordering",
+    "quantile_regression",
     "traffic",
 ]

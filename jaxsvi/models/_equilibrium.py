@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsvi._data.frames import column_names, row_names
-from jaxsvi._data.labels import Names, Namings, are_numbers, by_name, by_row, in_order, keys_of
+from jaxsvi._data.labels import Names, Namings, are_numbers, by_name, in_order, keys_of
 from jaxsvi._data.scenarios import read_array
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import dot
@@ -26,6 +26,7 @@ from jaxsvi.models._inputs import (
     names_for,
     read_data,
     read_parameter,
+    read_shared_limits,
     require_matrix,
     require_positive,
     row_weights,
@@ -122,11 +123,7 @@ def cournot(
         marginal_loss = unit_costs + bend * output - price + tilt * output
         return jnp.append(marginal_loss, factor * (x[-1] - price))
 
-    b, A = by_row("b", b, A), by_name("A", A, namings, 0)
-    if A is not None and np.shape(A)[1:] != (firms,):
-        raise ValueError(
-            f"`A` must have a column for each of the {firms} firms, not shape {np.shape(A)}."
-        )
+    A, b = read_shared_limits(A, b, namings, firms, "firms")
     S = Product(Polyhedron(A, b, lower=np.zeros(firms), upper=upper), Reals(1))
     return Model(Problem(F, S), samples, (*labels, "price"), tables=tables).fit(
         solver=solver, covariance=covariance, weights=weights

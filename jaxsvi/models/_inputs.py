@@ -2,16 +2,17 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxsvi._backend import undivided
 from jaxsvi._data.frames import column_names
-from jaxsvi._data.labels import Namings, by_name, read_names
+from jaxsvi._data.labels import Namings, by_name, by_row, read_names
 from jaxsvi._data.scenarios import read_array, require_finite, warn_if_cut, working_dtype
 from jaxsvi._data.weights import read_weights
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import is_traced
-from jaxsvi._types import Unchecked
+from jaxsvi._types import Scalar, Unchecked
 
 
 def read_data(**named: Unchecked) -> list[Array]:
@@ -42,10 +43,10 @@ def expand(name: str, array: Unchecked, shape: tuple[int, ...]) -> Unchecked:
 
 
 def read_parameter(
-    name: str, value: Unchecked, namings: Namings, count: int, default: float
+    name: str, value: Unchecked, namings: Namings, count: int, default: float, none: float = np.inf
 ) -> Unchecked:
     """One number for each of `count` columns. Those that a dict leaves out have the `default`."""
-    return expand(name, as_numbers(name, by_name(name, value, namings, default), np.inf), (count,))
+    return expand(name, as_numbers(name, by_name(name, value, namings, default), none), (count,))
 
 
 def require_positive(name: str, value: Unchecked, *, or_zero: bool = False) -> None:
@@ -53,6 +54,47 @@ def require_positive(name: str, value: Unchecked, *, or_zero: bool = False) -> N
         np.asarray(value) >= 0 if or_zero else np.asarray(value) > 0
     ):
         raise ValueError(f"`{name}` must {'not be negative' if or_zero else 'be positive'}.")
+
+
+def read_number(name: str, value: Unchecked) -> Unchecked:
+    if np.iterable(value):
+        raise ValueError(f"`{name}` must be one number, not {value!r}.")
+    number = as_numbers(name, value)
+    if not is_traced(number) and not np.isfinite(number):
+        raise ValueError(f"`{name}` must be finite, not {value}.")
+    return number
+
+
+def read_share(name: str, value: Unchecked, dtype: DTypeLike) -> Scalar:
+    """A number between 0 and 1. A traced one that is not becomes NaN."""
+    number = read_number(name, value)
+    if not is_traced(number) and not 0 < number < 1:
+        percent = f" If {number:g} percent is meant, pass {number / 100:g}."
+        raise ValueError(
+            f"`{name}` must be strictly between 0 and 1, not {number:g}."
+            + (percent if 1 < number < 100 else "")
+        )
+    share = jnp.asarray(number, dtype)
+    return jnp.where((share > 0) & (share < 1), share, jnp.nan)
+
+
+def read_width(width: Unchecked) -> Unchecked:
+    """That of a model's only hinge, if the user sets it."""
+    width = None if width is None else read_number("width", width)
+    require_positive("width", 1 if width is None else width)
+    return width
+
+
+def read_shared_limits(
+    A: Unchecked, b: Unchecked, namings: Namings, count: int, columns: str
+) -> tuple[Unchecked, Unchecked]:
+    """Of A x <= b, with the columns in the order of their names."""
+    b, A = by_row("b", b, A), by_name("A", A, namings, 0)
+    if A is not None and np.shape(A)[1:] != (count,):
+        raise ValueError(
+            f"`A` must have a column for each of the {count} {columns}, not shape {np.shape(A)}."
+        )
+    return A, b
 
 
 def names_for(names: Unchecked, table: Unchecked, stem: str, count: int) -> tuple[str, ...]:

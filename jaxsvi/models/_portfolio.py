@@ -1,37 +1,43 @@
-"""Long-only portfolios."""
+"""Portfolios, whose weights add up to 1."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsvi._data.frames import column_names
-from jaxsvi._data.labels import Names, are_numbers, require_distinct
+from jaxsvi._data.labels import Names
 from jaxsvi._data.leftovers import warn_of_prices
-from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest
+from jaxsvi._inference.covariance.reading import CovarianceChoice, is_corrected, read_estimator
 from jaxsvi._linalg import dot
-from jaxsvi._problem.problem import Problem
-from jaxsvi._sets.base import Set, as_numbers
-from jaxsvi._sets.polyhedron import Polyhedron
-from jaxsvi._sets.simplex import Simplex
+from jaxsvi._problem.binding import WithValue
+from jaxsvi._problem.problem import OfScenario, Problem
+from jaxsvi._sets.base import Set
+from jaxsvi._sets.box import Reals
+from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
-from jaxsvi._status import DataWarning, warn
-from jaxsvi._trees import can_be_read, is_traced
+from jaxsvi._trees import can_be_read
 from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
+from jaxsvi.models._allocations import GroupLimits, allocations
+from jaxsvi.models._hinged import HingeLoss, fit_hinged
 from jaxsvi.models._inputs import (
     names_for,
     read_data,
-    read_parameter,
+    read_number,
+    read_share,
+    read_width,
     require_matrix,
     require_positive,
     row_weights,
 )
+from jaxsvi.models._measures import Measures, gain, half_square
 from jaxsvi.models._model import Model
 from jaxsvi.models._result import ModelFit
-
-GroupLimits = Sequence[tuple[Sequence[str | int], Unchecked]]
 
 
 def _gradient(mean: Vector, risk: Scalar, reward: Scalar, x: Vector, returns: Vector) -> Vector:
@@ -41,81 +47,78 @@ def _gradient(mean: Vector, risk: Scalar, reward: Scalar, x: Vector, returns: Ve
     return risk * excess * dot(excess, x) - reward * returns
 
 
-def _members(members: Unchecked, namings: list[Names]) -> np.ndarray:
-    """A group's row. A number is a position only if no column has a number for its label."""
-    row = np.zeros(len(namings[0]))
-    has_numbers = any(are_numbers([label]) for names in namings for label in names)
-    for member in members if np.iterable(members) and not isinstance(members, str) else [members]:
-        if names := next((names for names in namings if str(member) in names), None):
-            require_distinct("groups", names)
-            row[names.index(str(member))] = 1
-        elif member in range(len(row)) and not has_numbers:
-            row[int(member)] = 1
-        else:
-            raise ValueError(f"`groups` names {member!r}, which is not one of {list(namings[0])}.")
-    return row
+def _loss(mean: Vector, risk: Scalar, reward: Scalar, x: Vector, returns: Vector) -> Scalar:
+    return risk * half_square(mean, x, returns) - reward * gain(x, returns)
 
 
-def _warn_of_percent(name: str, shares: Unchecked) -> None:
-    if not is_traced(shares) and (large := [s for s in np.ravel(shares) if 1 < s < np.inf]):
-        warn(
-            f"`{name}` has a limit of {large[0]:g}, and the weights add up to 1. "
-            f"If {large[0]:g} percent is meant, pass {large[0] / 100:g}.",
-            DataWarning,
-        )
+def _shortfall(target: Scalar, x: Vector, returns: Float[Array, " assets"]) -> Scalar:
+    return target - gain(x, returns)
 
 
-def _allocations(namings: list[Names], cap: Unchecked, groups: GroupLimits) -> Set:
-    q = len(namings[0])
-    if cap is None and not groups:
-        return Simplex(q)
-    caps, floors = [], []
-    for members, limit in groups.items() if isinstance(groups, Mapping) else groups:
-        row, is_pair = _members(members, namings), isinstance(limit, tuple | list) or np.ndim(limit)
-        limit = limit if is_pair else (None, limit)
-        if len(limit) != 2:
-            raise ValueError(f"`groups` takes a cap or a pair (floor, cap), not {limit!r}.")
-        floor, most = (
-            as_numbers("groups", limit[0], -np.inf),
-            as_numbers("groups", limit[1], np.inf),
-        )
-        if not is_traced((floor, most)) and floor > most:
-            raise ValueError(f"`groups` has a floor of {floor} above its cap of {most}.")
-        _warn_of_percent("groups", [floor, most])
-        caps.append((row, most))
-        floors += [] if limit[0] is None else [(-row, -floor)]
-    upper = None if cap is None else read_parameter("cap", cap, namings, q, np.inf)
-    if upper is not None:
-        require_positive("cap", upper, or_zero=True)
-        _warn_of_percent("cap", upper)
-    rows, limits = ([pair[k] for pair in caps + floors] for k in range(2))
-    A = np.reshape(rows, (-1, q))
-    return Polyhedron(A, limits, A_eq=np.ones((1, q)), b_eq=[1], lower=0, upper=upper)
+def _value_at_risk(x: Vector, _: Float[Array, " assets"]) -> Scalar:
+    return x[-1]
 
 
-def _portfolio(
+def _loss_beyond(x: Vector, returns: Float[Array, " assets"]) -> Float[Array, " 1"]:
+    return -gain(x, returns) - x[-1:]
+
+
+class _Market(NamedTuple):
+    """The arguments that all portfolios share."""
+
+    table: Numbers
+    returns: Float[Array, "n assets"]
+    weights: Float[Array, " n"] | None
+    names: Names
+    S: Set
+    target: OfScenario | None
+
+    def model(self, risk: Unchecked, reward: float) -> Model:
+        """Minimise risk × variance / 2 - reward × mean."""
+        mean = jnp.average(self.returns, axis=0, weights=self.weights)
+        terms = (mean, *(jnp.asarray(a, mean.dtype) for a in (risk, reward)))
+        F = WithValue(Partial(_gradient, *terms), Partial(_loss, *terms))
+        problem = Problem(F, self.S, constraints=self.target)
+        return Model(problem, self.returns, self.names, tables={"returns": self.table})
+
+    def with_measures(
+        self, result: ModelFit, problem: Problem, covariance: CovarianceChoice, minimises: str
+    ) -> ModelFit:
+        estimator, corrected = None, False
+        if covariance is None or isinstance(covariance, str | Clustered | NeweyWest):
+            estimator = read_estimator(
+                covariance, len(self.returns), self.S.dim, self.returns.dtype
+            )
+            corrected = is_corrected(covariance, estimator)
+        measures = Measures(problem, self.returns, self.weights, estimator, corrected, minimises)
+        return dataclasses.replace(result, _measures=measures)
+
+
+def _read_market(
     returns: Numbers,
-    risk: Unchecked,
-    reward: float,
+    target: Unchecked,
+    floor: PerVariable | None,
     cap: PerVariable | None,
     groups: GroupLimits,
     names: Sequence[Hashable] | None,
     weights: Numbers | None,
-) -> Model:
+) -> _Market:
     (data,) = read_data(returns=returns)
     labels = names_for(names, returns, "asset", require_matrix("returns", data, "(n, assets)")[1])
-    mean = jnp.average(data, axis=0, weights=row_weights(weights, data))
-    F = Partial(_gradient, mean, *(jnp.asarray(a, data.dtype) for a in (risk, reward)))
     if can_be_read(data):
         warn_of_prices(np.asarray(data), labels)
-    S = _allocations([labels, column_names(returns) or labels], cap, groups)
-    return Model(Problem(F, S), data, labels, tables={"returns": returns})
+    S = allocations([labels, column_names(returns) or labels], floor, cap, groups)
+    if target is not None:
+        target = Partial(_shortfall, jnp.asarray(read_number("target_return", target), data.dtype))
+    return _Market(returns, data, row_weights(weights, data), labels, S, target)
 
 
 def mean_variance(
     returns: Numbers,
     risk_aversion: float | Array,
     *,
+    target_return: float | Array | None = None,
+    floor: PerVariable | None = None,
     cap: PerVariable | None = None,
     groups: GroupLimits = (),
     covariance: CovarianceChoice = None,
@@ -123,14 +126,19 @@ def mean_variance(
     names: Sequence[Hashable] | None = None,
     weights: Numbers | None = None,
 ) -> ModelFit:
-    """Long-only weights that sum to 1 and maximise mean - risk_aversion / 2 × variance.
+    """Find the weights that sum to 1 and minimise risk_aversion / 2 × variance - mean.
 
-    The intervals allow for estimating both the mean and the covariance, whose divisor is n.
+    The intervals allow for estimating both the mean and the covariance, whose divisor is n. So do
+    those for `of="return"`, the best portfolio's mean, and `of="risk"`, its standard deviation.
 
     Args:
         returns: One row a period, one column an asset.
         risk_aversion: A positive number. For returns in percent, divide it by 100.
-        cap: The largest weight: for all assets, for each, or for some by name.
+        target_return: The least mean return, for one period. It is an estimated constraint. If no
+            portfolio reaches it, the status is `INFEASIBLE`.
+        floor: The least weight: for all assets, for each, or for some by name. The default is 0,
+            and a negative one allows short sales.
+        cap: The largest weight, likewise.
         groups: Pairs of (assets, limit). The limit is the most that they may hold together, or a
             pair (floor, cap). Give labels, or positions if no label is a number.
         covariance, solver, names: As in `fit`. `NeweyWest()` allows for serial correlation.
@@ -143,17 +151,18 @@ def mean_variance(
         >>> print(svi.models.mean_variance([[2, 2], [0, 2], [2, -2], [0, -2]], 2).x)
         [0.9 0.1]
     """
-    if np.ndim(risk_aversion):
-        raise ValueError("`risk_aversion` must be one number.")
-    require_positive("risk_aversion", risk_aversion)
-    return _portfolio(returns, risk_aversion, 1, cap, groups, names, weights).fit(
-        solver=solver, covariance=covariance, weights=weights
-    )
+    require_positive("risk_aversion", read_number("risk_aversion", risk_aversion))
+    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    model = market.model(risk_aversion, 1)
+    result = model.fit(solver=solver, covariance=covariance, weights=weights)
+    return market.with_measures(result, model.problem, covariance, "utility")
 
 
 def minimum_variance(
     returns: Numbers,
     *,
+    target_return: float | Array | None = None,
+    floor: PerVariable | None = None,
     cap: PerVariable | None = None,
     groups: GroupLimits = (),
     covariance: CovarianceChoice = None,
@@ -161,19 +170,78 @@ def minimum_variance(
     names: Sequence[Hashable] | None = None,
     weights: Numbers | None = None,
 ) -> ModelFit:
-    """Find the long-only weights x that sum to 1 and minimise the variance of returns @ x.
+    """Find the weights x that sum to 1 and minimise half the variance of returns @ x.
 
     Args:
-        returns, cap, groups: As in `mean_variance`.
+        returns, target_return, floor, cap, groups: As in `mean_variance`.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
-        The `ModelFit`.
+        The `ModelFit`. Its `"risk"` is the standard deviation.
 
     Examples:
         >>> print(svi.models.minimum_variance([[1, 2], [-1, 2], [1, -2], [-1, -2]]).x)
         [0.8 0.2]
     """
-    return _portfolio(returns, 1, 0, cap, groups, names, weights).fit(
-        solver=solver, covariance=covariance, weights=weights
+    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    model = market.model(1, 0)
+    result = model.fit(solver=solver, covariance=covariance, weights=weights)
+    return market.with_measures(result, model.problem, covariance, "variance")
+
+
+def minimum_cvar(
+    returns: Numbers,
+    level: float | Array = 0.95,
+    *,
+    target_return: float | Array | None = None,
+    floor: PerVariable | None = None,
+    cap: PerVariable | None = None,
+    groups: GroupLimits = (),
+    width: float | Array | None = None,
+    covariance: CovarianceChoice = None,
+    solver: SolverChoice = None,
+    names: Sequence[Hashable] | None = None,
+    weights: Numbers | None = None,
+) -> ModelFit:
+    """Find the weights x that sum to 1 and minimise the mean loss in the worst periods.
+
+    That conditional value at risk is the least of v + E[max(-returns @ x - v, 0)] / (1 - level)
+    over v (Rockafellar and Uryasev 2000). The best v is the value at risk, and is the last variable
+    of the result's `fit`.
+
+    Args:
+        returns, target_return, floor, cap, groups: As in `mean_variance`.
+        level: At 0.95, the worst 5% of the periods count.
+        width: Of the `hinge`, in the units of the returns. By default it is chosen from the data.
+        covariance, solver, names, weights: As in `fit`.
+
+    Returns:
+        The `ModelFit`. Its `"risk"` and its `value` are the conditional value at risk.
+
+    Examples:
+        >>> swings = jnp.outer(jnp.linspace(-1, 1, 100), jnp.array([1.0, 2.0]))
+        >>> best = svi.models.minimum_cvar(swings, 0.8)
+        >>> best.x.round(6).tolist(), best.value.round(2).item()
+        ([1.0, 0.0], 0.81)
+    """
+    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    data, q = market.returns, market.S.dim
+    tail = 1 - read_share("level", level, data.dtype)
+    loss = HingeLoss(Partial(_value_at_risk), Partial(_loss_beyond), 1 / tail, q)
+    model = Model(
+        Problem(loss, Product(market.S, Reals(1)), constraints=market.target),
+        data,
+        market.names,
+        report=np.eye(q, q + 1),
+        variable_names=(*market.names, "value_at_risk"),
+        tables={"returns": returns},
     )
+    mean = jnp.average(data.mean(axis=1), weights=market.weights)
+    start = jnp.append(jnp.full(q, 1 / q, data.dtype), -mean)
+    result = fit_hinged(
+        model, read_width(width), start, None, solver=solver, covariance=covariance, weights=weights
+    )
+    problem = loss.problem(
+        jnp.reshape(jnp.asarray(result.width), 1), model.problem.S, market.target
+    )
+    return market.with_measures(result, problem, covariance, "cvar")

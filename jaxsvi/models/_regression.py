@@ -1,4 +1,4 @@
-"""Constrained least squares, logistic regression and the lasso."""
+"""Constrained least squares, logistic and quantile regression, and the lasso."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._arguments import require_count
+from jaxsvi._backend import entry_point
 from jaxsvi._data.frames import column_names
 from jaxsvi._data.labels import read_names
 from jaxsvi._inference.covariance.reading import CovarianceChoice
-from jaxsvi._linalg import dot
-from jaxsvi._problem.binding import Gradient
+from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
+from jaxsvi._problem.binding import Gradient, WithValue
 from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.base import Set, require_set
 from jaxsvi._sets.box import Orthant, Reals
@@ -24,9 +25,12 @@ from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, Scalar, Vector
+from jaxsvi.models._hinged import HingeLoss, fit_hinged
 from jaxsvi.models._inputs import (
     names_for,
     read_data,
+    read_share,
+    read_width,
     require_matrix,
     require_positive,
     row_weights,
@@ -58,6 +62,19 @@ def _squares_gradient(x: Vector, scenario: tuple[Vector, Scalar]) -> Vector:
     return row * (dot(row, x) - response)
 
 
+def _residual(x: Vector, scenario: tuple[Vector, Scalar]) -> Float[Array, " 1"]:
+    row, response = scenario
+    return (response - dot(row, x))[None]
+
+
+def _squares_loss(x: Vector, scenario: tuple[Vector, Scalar]) -> Scalar:
+    return _residual(x, scenario)[0] ** 2 / 2
+
+
+def _tilt(quantile: Scalar, x: Vector, scenario: tuple[Vector, Scalar]) -> Scalar:
+    return (quantile - 1) * _residual(x, scenario)[0]
+
+
 def _logistic_gradient(x: Vector, scenario: tuple[Vector, Scalar]) -> Vector:
     row, response = scenario
     score = dot(row, x)
@@ -76,6 +93,25 @@ def _lasso_gradient(
     split: Float[Array, "p q"], penalties: Vector, x: Vector, scenario: PyTree
 ) -> Vector:
     return dot(_squares_gradient(dot(split, x), scenario), split) + penalties
+
+
+def _lasso_loss(
+    split: Float[Array, "p q"], penalties: Vector, x: Vector, scenario: PyTree
+) -> Scalar:
+    return _squares_loss(dot(split, x), scenario) + dot(penalties, x)
+
+
+@entry_point()
+def _rough_least_squares(
+    design: Float[Array, "n q"], response: Float[Array, " n"], weights: Float[Array, " n"] | None
+) -> Vector:
+    """With no constraints, and a slight ridge in case of collinear columns."""
+    scale = nonzero_or_one(jnp.max(jnp.abs(design), axis=0))
+    columns = design / scale[None]
+    weighted = columns if weights is None else weights[:, None] * columns
+    products = dot(weighted.T, columns)
+    ridge = jnp.diag(tolerance(products) * nonzero_or_one(diagonal(products)))
+    return solve(products + ridge, dot(response, weighted)) / scale
 
 
 @jax.jit
@@ -135,7 +171,7 @@ def least_squares(
     names: Sequence[Hashable] | None = None,
     weights: Numbers | None = None,
 ) -> ModelFit:
-    """Minimise E[(y - X β)²] over β in S.
+    """Minimise E[(y - X β)²] / 2 over β in S.
 
     Args:
         X: The predictors, of shape (n, p).
@@ -152,7 +188,8 @@ def least_squares(
         >>> print(svi.models.least_squares(X, y, svi.Orthant(1), intercept=True).x)
         [0.5 2.2]
     """
-    return _regression(_squares_gradient, X, y, S, intercept, names, weights).fit(
+    F = WithValue(Partial(_squares_gradient), Partial(_squares_loss))
+    return _regression(F, X, y, S, intercept, names, weights).fit(
         solver=solver, covariance=covariance, weights=weights
     )
 
@@ -196,6 +233,53 @@ def logistic(
     )
 
 
+def quantile_regression(
+    X: Numbers,
+    y: Numbers,
+    quantile: float | Array,
+    S: Set | None = None,
+    *,
+    intercept: bool = False,
+    width: float | Array | None = None,
+    covariance: CovarianceChoice = None,
+    solver: SolverChoice = None,
+    names: Sequence[Hashable] | None = None,
+    weights: Numbers | None = None,
+) -> ModelFit:
+    """Minimise E[τ max(u, 0) + (1 - τ) max(-u, 0)] over β in S, where u = y - X β.
+
+    X β then estimates the quantile τ of y given X (Koenker and Bassett 1978). The intervals need
+    neither equal variances nor a quantile that is truly linear.
+
+    Args:
+        X, y, S, intercept: As in `least_squares`.
+        quantile: τ, between 0 and 1.
+        width: Of the `hinge`, in the units of y. By default it is chosen from the data.
+        covariance, solver, names, weights: As in `fit`.
+
+    Returns:
+        The `ModelFit`.
+
+    Examples:
+        >>> X, y = jnp.ones(101), jnp.arange(101).at[100].set(10**6)
+        >>> svi.models.quantile_regression(X, y, 0.5).x.round(1).tolist()
+        [50.0]
+    """
+    model = _regression(_squares_gradient, X, y, S, intercept, names, weights)
+    (design, response), S = model.samples, model.problem.S
+    share = read_share("quantile", quantile, design.dtype)
+    loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), S.dim)
+    return fit_hinged(
+        dataclasses.replace(model, problem=Problem(loss, S)),
+        read_width(width),
+        _rough_least_squares(design, response, row_weights(weights, design)),
+        response[:, None],
+        solver=solver,
+        covariance=covariance,
+        weights=weights,
+    )
+
+
 def lasso(
     X: Numbers,
     y: Numbers,
@@ -236,8 +320,9 @@ def lasso(
     penalties = jnp.full(free + 2 * p, penalty, dtype).at[:free].set(0)
     S = Product(Reals(1), Orthant(2 * p)) if intercept else Orthant(2 * p)
     parts = (f"{name}{sign}" for sign in "+-" for name in plain.names[free:])
+    F = WithValue(*(Partial(part, split, penalties) for part in (_lasso_gradient, _lasso_loss)))
     return Model(
-        Problem(Partial(_lasso_gradient, split, penalties), S),
+        Problem(F, S),
         plain.samples,
         plain.names,
         report=split if plain.report is None else dot(jnp.asarray(plain.report), split),

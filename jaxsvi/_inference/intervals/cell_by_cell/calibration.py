@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxsvi._backend import map_in_chunks
 from jaxsvi._inference.covariance.jackknife import Jackknife, critical_values, degrees_of_freedom
-from jaxsvi._inference.estimate import Estimate
+from jaxsvi._inference.estimate import Estimate, noisy_constraints
 from jaxsvi._inference.intervals.cell_by_cell import experiments
 from jaxsvi._inference.intervals.cell_by_cell.experiments import LinearTarget
 from jaxsvi._inference.kinks import Linearised, margins
@@ -29,9 +29,15 @@ def calibrate(
     fit: Estimate, table: CriticalValues, model: Linearised, targets: LinearTarget
 ) -> Calibration:
     if fit._jackknife is not None:
-        return _by_jackknife(table, fit._jackknife, fit.n * fit.jacobian, model, targets)
-    count, most = fit._rows_with_weight, fit.degrees_of_freedom
-    return _as_given(table, most if count is None else jnp.minimum(count - 1, most), targets)
+        found = _by_jackknife(table, fit._jackknife, fit.n * fit.jacobian, model, targets)
+    else:
+        count, most = fit._rows_with_weight, fit.degrees_of_freedom
+        found = _as_given(table, most if count is None else jnp.minimum(count - 1, most), targets)
+    if not any(fit._constraint_counts):
+        return found
+    # A constraint without noise adds no rank, and so must not send the climb any further.
+    ranks = jnp.minimum(jnp.arange(len(fit.z) + 1), len(fit.x) + jnp.sum(noisy_constraints(fit)))
+    return found._replace(critical=found.critical[:, ranks])
 
 
 def _as_given(

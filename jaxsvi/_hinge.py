@@ -1,0 +1,63 @@
+"""max(u, 0), smoothed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxsvi._trees import is_traced
+
+
+def normal_cdf(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Φ, without the comparisons of `ndtr`, which would start a search for jumps."""
+    return lax.erfc(-t / 2**0.5) / 2
+
+
+def _normal_density(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
+
+
+def _in_widths(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return u * lax.rsqrt(width) ** 2  # NaN for a negative width.
+
+
+@jax.custom_jvp
+def _hinge(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    t = _in_widths(u, width)
+    return width * _normal_density(t) + u * normal_cdf(t)
+
+
+_hinge.defjvps(
+    lambda change, _, u, width: change * normal_cdf(_in_widths(u, width)),
+    lambda change, _, u, width: change * _normal_density(_in_widths(u, width)),
+)
+
+
+def hinge(u: ArrayLike, width: ArrayLike) -> Float[Array, "..."]:
+    """Smooth max(u, 0), so that a loss with a kink has the Jacobian that intervals need.
+
+    It is the mean of max(u + h ε, 0) over a standard normal ε, which is h φ(u / h) + u Φ(u / h)
+    for the width h (Fernandes, Guerre and Horta 2021). For |u|, add `hinge(-u, width)`.
+
+    Intervals are then for the smoothed problem, whose solution differs by the order of h². A
+    narrow width leaves few scenarios to estimate the Jacobian from. For q variables, start from the
+    spread of u times (q / n)^(1/3).
+
+    Args:
+        u: A number or an array.
+        width: h, in the units of u. It must be positive: a traced one that is not gives NaN.
+
+    Returns:
+        The smoothed values, which are at most 0.4 h too high. The two arguments broadcast.
+
+    Examples:
+        >>> svi.hinge(jnp.array([-1.0, 0.0, 1.0]), 0.1).round(4).tolist()
+        [0.0, 0.0399, 1.0]
+    """
+    if not is_traced(width) and not np.all((np.asarray(width) > 0) & np.isfinite(width)):
+        raise ValueError(f"`width` must be positive and finite, not {width}.")
+    u = jnp.asarray(u)
+    dtype = jnp.result_type(u if jnp.issubdtype(u.dtype, jnp.inexact) else float)
+    return _hinge(*jnp.broadcast_arrays(u.astype(dtype), jnp.asarray(width, dtype)))

@@ -1,0 +1,80 @@
+"""The set of a portfolio's weights, from its floors, caps and groups."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxsvi._data.labels import Names, are_numbers, require_distinct
+from jaxsvi._sets.base import Set, as_numbers
+from jaxsvi._sets.polyhedron import Polyhedron
+from jaxsvi._sets.simplex import Simplex
+from jaxsvi._status import DataWarning, warn
+from jaxsvi._trees import is_traced
+from jaxsvi._types import Unchecked
+from jaxsvi.models._inputs import read_parameter, require_positive
+
+GroupLimits = Sequence[tuple[Sequence[str | int], Unchecked]]
+
+
+def _members(members: Unchecked, namings: list[Names]) -> np.ndarray:
+    """A group's row. A number is a position only if no column has a number for its label."""
+    row = np.zeros(len(namings[0]))
+    has_numbers = any(are_numbers([label]) for names in namings for label in names)
+    for member in members if np.iterable(members) and not isinstance(members, str) else [members]:
+        if names := next((names for names in namings if str(member) in names), None):
+            require_distinct("groups", names)
+            row[names.index(str(member))] = 1
+        elif member in range(len(row)) and not has_numbers:
+            row[int(member)] = 1
+        else:
+            raise ValueError(f"`groups` names {member!r}, which is not one of {list(namings[0])}.")
+    return row
+
+
+def _warn_of_percent(name: str, shares: Unchecked) -> None:
+    if not is_traced(shares) and (large := [s for s in np.ravel(shares) if 1 < s < np.inf]):
+        warn(
+            f"`{name}` has a limit of {large[0]:g}, and the weights add up to 1. "
+            f"If {large[0]:g} percent is meant, pass {large[0] / 100:g}.",
+            DataWarning,
+        )
+
+
+def _bounds(namings: list[Names], floor: Unchecked, cap: Unchecked) -> tuple[Unchecked, Unchecked]:
+    q = len(namings[0])
+    lower = 0 if floor is None else read_parameter("floor", floor, namings, q, 0, -np.inf)
+    upper = None if cap is None else read_parameter("cap", cap, namings, q, np.inf)
+    _warn_of_percent("floor", lower)
+    if upper is None:
+        return lower, upper
+    _warn_of_percent("cap", upper)
+    if floor is None:
+        require_positive("cap", upper, or_zero=True)
+    elif not is_traced((lower, upper)) and np.any(lower > upper):
+        raise ValueError(f"`floor` is above `cap` for {namings[0][np.argmax(lower > upper)]!r}.")
+    return lower, upper
+
+
+def allocations(namings: list[Names], floor: Unchecked, cap: Unchecked, groups: GroupLimits) -> Set:
+    q = len(namings[0])
+    if floor is None and cap is None and not groups:
+        return Simplex(q)
+    caps, floors = [], []
+    for members, limit in groups.items() if isinstance(groups, Mapping) else groups:
+        row, is_pair = _members(members, namings), isinstance(limit, tuple | list) or np.ndim(limit)
+        limit = limit if is_pair else (None, limit)
+        if len(limit) != 2:
+            raise ValueError(f"`groups` takes a cap or a pair (floor, cap), not {limit!r}.")
+        least, most = (
+            as_numbers("groups", limit[0], -np.inf),
+            as_numbers("groups", limit[1], np.inf),
+        )
+        if not is_traced((least, most)) and least > most:
+            raise ValueError(f"`groups` has a floor of {least} above its cap of {most}.")
+        _warn_of_percent("groups", [least, most])
+        caps.append((row, most))
+        floors += [] if limit[0] is None else [(-row, -least)]
+    lower, upper = _bounds(namings, floor, cap)
+    rows, limits = ([pair[k] for pair in caps + floors] for k in range(2))
+    A = np.reshape(rows, (-1, q))
+    return Polyhedron(A, limits, A_eq=np.ones((1, q)), b_eq=[1], lower=lower, upper=upper)

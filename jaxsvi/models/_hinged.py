@@ -1,0 +1,168 @@
+"""Fit a model whose loss has hinges: from a wide width, through ever narrower ones, to its own."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from jaxsvi._backend import QUICK_START, entry_point, with_derivative_of, with_lazy_safeguards
+from jaxsvi._hinge import hinge
+from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._linalg import epsilon, nonzero_or_one, safe_sqrt, tolerance
+from jaxsvi._problem.binding import Gradient, WithValue
+from jaxsvi._problem.enlarged import constraint_counts, enlarged_set
+from jaxsvi._problem.problem import OfScenario, Problem
+from jaxsvi._sets.base import Set
+from jaxsvi._solvers.dispatch import SolverChoice, find_solution
+from jaxsvi._solvers.implicit import differentiable
+from jaxsvi._status import DataWarning, warn
+from jaxsvi._trees import any_true, record, static
+from jaxsvi._types import Flag, Integer, Numbers, Scalar, Vector
+from jaxsvi.models._inputs import row_weights
+from jaxsvi.models._model import Model
+from jaxsvi.models._result import ModelFit
+from jaxsvi.models._width import Smoothing, default_width
+
+_NARROWING = 4  # From one pilot to the next. Newton's method then starts close enough.
+
+
+@record
+class HingeLoss:
+    """linear(x, ξ) + costs @ max(excess(x, ξ), 0), where both functions are affine in x."""
+
+    linear: OfScenario
+    excess: OfScenario
+    costs: Float[Array, "*hinges"]
+    variables: int = static()  # How many each hinge has to inform.
+
+    def __call__(self, x: Vector, scenario: PyTree) -> Scalar:
+        return self._with(jnp.maximum(self.excess(x, scenario), 0), x, scenario)
+
+    def smoothed(self, width: Float[Array, " hinges"], x: Vector, scenario: PyTree) -> Scalar:
+        return self._with(hinge(self.excess(x, scenario), width), x, scenario)
+
+    def _with(self, hinges: Float[Array, " hinges"], x: Vector, scenario: PyTree) -> Scalar:
+        return self.linear(x, scenario) + jnp.sum(self.costs * hinges)
+
+    def problem(
+        self, width: Float[Array, " hinges"], S: Set, constraints: OfScenario | None
+    ) -> Problem:
+        F = WithValue(Gradient(Partial(HingeLoss.smoothed, self, width)), self)
+        return Problem(F, S, constraints=constraints)
+
+
+class _Pilots(NamedTuple):
+    """What the fits before the last one need."""
+
+    loss: HingeLoss
+    S: Set
+    constraints: OfScenario | None
+    samples: PyTree
+    weights: Float[Array, " n"] | None
+    response: Float[Array, "n hinges"] | None  # Where ties show. By default, in the excess.
+    start: Vector
+    given_width: Float[Array, " hinges"] | None
+
+    def excess(self, x: Vector) -> Float[Array, "n hinges"]:
+        return jax.vmap(self.loss.excess, (None, 0))(x, self.samples)
+
+    def size_of(self, values: Float[Array, "n hinges"]) -> Float[Array, " hinges"]:
+        return safe_sqrt(jnp.average(values**2, axis=0, weights=self.weights))
+
+    def limits(self) -> tuple[Float[Array, " hinges"], Float[Array, " hinges"]]:
+        """The first width, and the least: below that, rounding in the excess would show."""
+        x = self.S.project(self.start)
+        excess = self.excess(x)
+        first, terms = self.size_of(excess), self.size_of(excess - self.excess(0 * x))
+        least = epsilon(x) ** 0.5 * first + tolerance(x) * nonzero_or_one(first + terms)
+        return first + least, least
+
+    def solve(self, width: Float[Array, " hinges"], start: Vector) -> tuple[Vector, Integer]:
+        problem = self.loss.problem(width, self.S, self.constraints)
+        f_n = problem._sample_average(self.samples, 1, ()).with_weights(self.weights)
+        return differentiable(
+            lambda inputs: (find_solution(inputs[0], inputs[1], inputs[2], None), None),
+            lambda _, found, __: (found.face.x[: len(start)], found.status),
+            (f_n, enlarged_set(self.S, constraint_counts(f_n)), start),
+        )
+
+    def goal(
+        self, x: Vector, width: Float[Array, " hinges"], least: Float[Array, " hinges"]
+    ) -> Smoothing:
+        """As judged from the solution x at this width."""
+        if self.given_width is not None:
+            return Smoothing(self.given_width, jnp.zeros(width.shape, bool))
+        excess = self.excess(x)
+        rule = partial(default_width, weights=self.weights, variables=self.loss.variables)
+        response = excess if self.response is None else self.response
+        wanted, tied = jax.vmap(rule)(excess.T, response.T, width)
+        return Smoothing(jnp.maximum(wanted, least), tied)
+
+
+class _Stage(NamedTuple):
+    x: Vector
+    status: Integer
+    share: Float[Array, " hinges"]  # The width that gave x, over the first.
+    goal: Smoothing
+
+
+def _last_stage(pilots: _Pilots) -> _Stage:
+    first, least = pilots.limits()
+
+    def is_wide(stage: _Stage) -> Array:
+        return stage.share * first > _NARROWING * stage.goal.width
+
+    def advance(stage: _Stage) -> _Stage:
+        share = jnp.where(is_wide(stage), stage.share / _NARROWING, stage.share)
+        x, status = pilots.solve(share * first, stage.x)
+        x = jnp.where(status == 0, x, stage.x)
+        return _Stage(x, status, share, pilots.goal(x, share * first, least))
+
+    def goes_on(stage: _Stage) -> Flag:
+        return (stage.status == 0) & jnp.any(is_wide(stage))
+
+    unknown = Smoothing(0 * first, jnp.zeros(first.shape, bool))
+    before = _Stage(pilots.start, jnp.int32(0), jnp.full_like(first, _NARROWING), unknown)
+    return lax.while_loop(goes_on, advance, before)
+
+
+def _with_derivative(pilots: _Pilots) -> _Stage:
+    """The width depends on the data through the last pilot alone."""
+    stage, (first, least) = _last_stage(lax.stop_gradient(pilots)), pilots.limits()
+    x = pilots.solve(stage.share * first, stage.x)[0]
+    return stage._replace(goal=pilots.goal(x, stage.share * first, least))
+
+
+@entry_point(options=QUICK_START)
+def _run(pilots: _Pilots) -> _Stage:
+    return with_derivative_of(_with_derivative, _last_stage, pilots)
+
+
+def fit_hinged(
+    model: Model,
+    width: Numbers | None,
+    start: Vector,
+    response: Float[Array, "n hinges"] | None,
+    *,
+    solver: SolverChoice,
+    covariance: CovarianceChoice,
+    weights: Numbers | None,
+) -> ModelFit:
+    """`model` has a `HingeLoss` in place of F. It reports a width for each of the `costs`."""
+    loss, S, constraints = model.problem.F, model.problem.S, model.problem._inequalities
+    by_row = row_weights(weights, jax.tree.leaves(model.samples)[0])
+    given = None if width is None else jnp.asarray(width, start.dtype).reshape(-1)
+    pilots = _Pilots(loss, S, constraints, model.samples, by_row, response, start, given)
+    last = with_lazy_safeguards(_run, pilots, failed=lambda stage: any_true(stage.status))
+    smoothed = dataclasses.replace(model, problem=loss.problem(last.goal.width, S, constraints))
+    result = smoothed.fit(start=last.x, solver=solver, covariance=covariance, weights=weights)
+    smoothing = Smoothing(*(part.reshape(loss.costs.shape) for part in last.goal))
+    result = dataclasses.replace(result, _smoothing=smoothing)
+    if note := result._ties_note():
+        warn(note, DataWarning)
+    return result

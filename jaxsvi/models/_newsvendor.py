@@ -1,0 +1,105 @@
+"""Order quantities under uncertain demand."""
+
+from collections.abc import Hashable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsvi._data.frames import column_names
+from jaxsvi._data.labels import Namings, by_name
+from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._linalg import dot
+from jaxsvi._problem.problem import Problem
+from jaxsvi._sets.base import as_numbers
+from jaxsvi._sets.box import Orthant
+from jaxsvi._sets.polyhedron import Polyhedron
+from jaxsvi._solvers.dispatch import SolverChoice
+from jaxsvi._trees import is_traced
+from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
+from jaxsvi.models._hinged import HingeLoss, fit_hinged
+from jaxsvi.models._inputs import (
+    expand,
+    names_for,
+    read_data,
+    read_shared_limits,
+    require_matrix,
+    require_positive,
+    row_weights,
+)
+from jaxsvi.models._model import Model
+from jaxsvi.models._result import ModelFit
+
+
+def _shortage(x: Vector, demand: Vector) -> Vector:
+    return demand - x
+
+
+def _cost_of_surplus(overage: Vector, x: Vector, demand: Vector) -> Scalar:
+    return dot(overage, x - demand)
+
+
+def _for_each_good(
+    name: str, value: Unchecked, namings: Namings, like: Vector, *, or_zero: bool
+) -> Vector:
+    """A traced number that is negative becomes NaN."""
+    numbers = expand(name, as_numbers(name, by_name(name, value, namings)), like.shape)
+    if not is_traced(numbers) and not np.isfinite(numbers).all():
+        raise ValueError(f"`{name}` must be finite.")
+    require_positive(name, numbers, or_zero=or_zero)
+    numbers = jnp.asarray(numbers, like.dtype)
+    return jnp.where(numbers < 0, jnp.nan, numbers)
+
+
+def newsvendor(
+    demand: Numbers,
+    underage: PerVariable,
+    overage: PerVariable,
+    *,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
+    width: PerVariable | None = None,
+    covariance: CovarianceChoice = None,
+    solver: SolverChoice = None,
+    names: Sequence[Hashable] | None = None,
+    weights: Numbers | None = None,
+) -> ModelFit:
+    """Choose the orders x >= 0 with the least mean cost of unmet demand and of unsold goods.
+
+    That cost is underage @ max(demand - x, 0) + overage @ max(x - demand, 0), and is the result's
+    `value`. Without shared limits, each order is the quantile of its demand at the level
+    underage / (underage + overage) (Arrow, Harris and Marschak 1951).
+
+    Args:
+        demand: One row a scenario, and one column a good. For a single good, a vector will do.
+        underage: The cost of a unit too few, such as the lost margin: for all goods or for each.
+        overage: The cost of a unit too many, such as its price less its salvage value.
+        A, b: Shared limits A x <= b, such as a budget.
+        width: Of the `hinge`, in units of demand: for all goods or for each. By default it is
+            chosen from the data, and tied demands give a `DataWarning`.
+        covariance, solver, names, weights: As in `fit`. The names are the goods'.
+
+    Returns:
+        The `ModelFit`.
+
+    Examples:
+        >>> svi.models.newsvendor(jnp.arange(0.5, 100), underage=3, overage=1).x.round(1).tolist()
+        [75.0]
+    """
+    (data,) = read_data(demand=demand)
+    data = data[:, None] if data.ndim == 1 else data
+    goods = require_matrix("demand", data, "(n, goods)")[1]
+    labels = names_for(names, demand, "good", goods)
+    namings, mean = [labels, column_names(demand)], jnp.average(data, 0, row_weights(weights, data))
+    too_few = _for_each_good("underage", underage, namings, mean, or_zero=True)
+    too_many = _for_each_good("overage", overage, namings, mean, or_zero=True)
+    require_positive("underage + overage", too_few + too_many)
+    if width is not None:
+        width = _for_each_good("width", width, namings, mean, or_zero=False)
+    A, b = read_shared_limits(A, b, namings, goods, "goods")
+    S = Orthant(goods) if A is None and b is None else Polyhedron(A, b, lower=np.zeros(goods))
+    loss = HingeLoss(Partial(_cost_of_surplus, too_many), Partial(_shortage), too_few + too_many, 1)
+    model = Model(Problem(loss, S), data, labels, tables={"demand": demand})
+    return fit_hinged(
+        model, width, mean, data, solver=solver, covariance=covariance, weights=weights
+    )
