@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 import jaxsvi as svi
-from bench import baselines, harness, interval_speed, solver_speed
+from bench import baselines, harness, interval_speed, program_speed, solver_speed
 from jaxsvi._backend import devices
 from jaxsvi._backend.compilation import WIDE_VECTORS, with_options
 from jaxsvi._backend.meshes import AXIS, all_devices, per_device
@@ -186,5 +186,6 @@ if __name__ == "__main__":
         gradients,
         cold_start,
         *solver_speed.SECTIONS,
+        *program_speed.SECTIONS,
     ]
     harness.run_sections({section.__name__: section for section in sections})

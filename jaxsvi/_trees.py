@@ -1,7 +1,7 @@
 """Helpers for pytrees, and for methods that must work on batches of them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar, dataclass_transform
 
 import jax
@@ -21,8 +21,29 @@ def static(*, default: Foreign = dataclasses.MISSING) -> Foreign:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def record(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass and a pytree.
+
+    With `register_dataclass`, JAX 0.10.1 finds two classes' structures equal if their fields are
+    alike, and so `jit` now and then runs the code that it compiled for the other.
+    """
+    made: Foreign = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
+    moving = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
+    keys, names = [jax.tree_util.GetAttrKey(name) for name in moving], moving + fixed
+
+    def flatten(value: T) -> tuple[list[PyTree], tuple[Foreign, ...]]:
+        children = [getattr(value, name) for name in moving]
+        return children, tuple(getattr(value, name) for name in fixed)
+
+    def with_keys(value: T) -> tuple[list[PyTree], tuple[Foreign, ...]]:
+        children, structure = flatten(value)
+        return list(zip(keys, children, strict=True)), structure
+
+    def rebuild(structure: tuple[Foreign, ...], children: Iterable[PyTree]) -> T:
+        return made(**dict(zip(names, (*children, *structure), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, with_keys, rebuild, flatten)
+    return made
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -1,6 +1,6 @@
 """Figures, which need Matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,16 +12,18 @@ from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid
 from jaxsvi._inference.regions.score import ScoreRegion
 from jaxsvi._study.study import Study
-from jaxsvi._types import PerVariable, Unchecked
+from jaxsvi._types import Numbers, PerVariable, Unchecked
+from jaxsvi.models._portfolio import minimum_variance
 from jaxsvi.models._result import ModelFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coverage", "forest", "qq", "regions", "score_region"]
+__all__ = ["coverage", "forest", "frontier", "qq", "regions", "score_region"]
 
 _DECILES = tuple(k / 10 for k in range(1, 10))
 _GRID = 151
+_TARGETS = 16
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -264,6 +266,67 @@ def forest(
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="estimate")
     ax.grid(axis="x", color="0.9")
     ax.set_axisbelow(True)
+    _legend_above_the_data(ax)
+    return ax
+
+
+def frontier(
+    returns: Numbers,
+    level: float = 0.95,
+    *,
+    targets: Sequence[float] | None = None,
+    model: Callable[..., ModelFit] = minimum_variance,
+    ax: "Axes | None" = None,
+    **options: Unchecked,
+) -> "Axes":
+    """The sample's efficient frontier, with a band for the true one.
+
+    At each target return, the band is the interval for the least risk that truly reaches it. These
+    hold one at a time. The band runs off the figure where no portfolio may reach the target.
+
+    Args:
+        returns: As in `models.mean_variance`.
+        level: The confidence level.
+        targets: The mean returns. By default they go from the safest portfolio's towards the most.
+        model: `models.minimum_variance`, or `models.minimum_cvar`. To set the latter's own level,
+            use `functools.partial`.
+        ax: As in `regions`.
+        options: For the model, such as `cap` or `covariance`.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> gains = 0.1 * jax.random.normal(jax.random.key(0), (100, 2)) + jnp.array([[0.0, 0.1]])
+        >>> svi.plot.frontier(gains, targets=[0.06, 0.08]).get_xlabel()
+        'standard deviation'
+    """
+    safest = model(returns, **options)
+    _require_one_success(safest)
+    if safest._measures is None:
+        raise ValueError("`model` must be `models.minimum_variance` or `models.minimum_cvar`.")
+    if targets is None:
+        span = safest._measures.efficient_returns(safest.fit.x)
+        targets = np.linspace(*span, _TARGETS, endpoint=False).tolist()
+    means = sorted(targets)
+    fits = [model(returns, target_return=mean, **options) for mean in means]
+    risks, low, high = np.transpose(
+        [(fit.estimate("risk"), *fit.confidence_interval(level, of="risk")) for fit in fits]
+    )
+    shown = np.concatenate([risks, low, high])
+    shown = shown[np.isfinite(shown)]
+    if not shown.size:
+        raise ValueError("No portfolio reaches any of the `targets`.")
+    # Ends that run away near the greatest return would leave no room for the frontier itself.
+    right = min(shown.max(), np.nanmax(risks) + 2 * (np.nanmax(risks) - shown.min()))
+    left, right = np.array([shown.min(), right]) + 0.1 * (right - shown.min()) * np.array([-1, 1])
+    ax = _axes(ax)
+    ends = (np.clip(end, left, right) for end in (low, high))
+    ax.fill_betweenx(means, *ends, color="C0", alpha=0.25, lw=0, label=f"{100 * level:g}% band")
+    ax.plot(risks, means, color="C0", label="frontier in the sample")
+    is_cvar = safest._measures.minimises == "cvar"
+    label = "conditional value at risk" if is_cvar else "standard deviation"
+    ax.set(xlim=(left, right), xlabel=label, ylabel="mean return")
     _legend_above_the_data(ax)
     return ax
 

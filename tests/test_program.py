@@ -14,6 +14,7 @@ from jax import lax
 import jaxsvi as svi
 from jaxsvi._backend.tracing import linearity
 from jaxsvi._backend.tracing.program import Code, trace
+from jaxsvi._inference.intervals.reading import read_method
 from tests.helpers import close, counting_compilations, slow
 
 X = jnp.arange(1.0, 4.0)
@@ -220,3 +221,11 @@ def test_random_programs_agree_with_a_plain_evaluation(seed):
         fit = svi.fit(svi.Problem(F, svi.Reals(3)), data, covariance="sample")
         values = jax.vmap(lambda scenario, x=fit.x: F(x, scenario))(data)
         close((values.mean(axis=0), fit.covariance), (0, np.cov(values.T)))
+
+
+def test_methods_with_the_same_fields_never_share_compiled_code():
+    """Were their structures equal, `jit` would take one for the other when hashes collide."""
+    robust, uniform, wald = (
+        jax.tree.structure(read_method(name)) for name in ("robust", "uniform", "wald")
+    )
+    assert robust != uniform != wald != robust

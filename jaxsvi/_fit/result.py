@@ -202,7 +202,7 @@ class Fit(Estimate):
 
         Examples:
             >>> fit.p_value().round(3).tolist()
-            [0.188, 1.0]
+            [0.309, 1.0]
         """
         found = queries.tests(self, null, of)
         warn_if_unbounded(self, found.degrees_of_freedom)
@@ -225,8 +225,8 @@ class Fit(Estimate):
             infinite if the data cannot show the noise. Take the greatest to meet them all.
 
         Examples:
-            >>> int(fit.sample_size(0.5)[0])  # About 7 × (1.96 / 0.5)²
-            109
+            >>> int(fit.sample_size(0.5)[0])  # About 7 × (2 / 0.5)²
+            112
         """
         return queries.sample_sizes(self, half_width, level, of)
 

@@ -61,7 +61,7 @@ class Cone(NamedTuple):
 
 
 def as_cone(constraints: Constraints) -> Cone:
-    lower, upper, rows, limits, equality = (np.asarray(part) for part in constraints)
+    lower, upper, rows, limits, equality = (np.asarray(part) for part in constraints[:5])
     unit, lengths = np.eye(len(lower)), np.linalg.norm(rows, axis=1)
     present = np.isfinite(limits) & (lengths > 0)
     rows, equality = rows[present] / lengths[present, None], equality[present]

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import accumulate
 from typing import TypeAlias
 
@@ -18,6 +17,7 @@ from jaxsvi._problem.binding import Gradient, bind, trace_any_form
 from jaxsvi._problem.enlarged import enlarge
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set, require_set
+from jaxsvi._trees import record, static
 from jaxsvi._types import Matrix, Unchecked, Vector
 
 OfScenario: TypeAlias = Callable[[Array, PyTree], PyTree]  # A function of x and one scenario.
@@ -209,10 +209,10 @@ def _gradient(loss: OfScenario, x: Vector, scenario: PyTree) -> Vector:
     return jax.grad(loss)(x, scenario)
 
 
-@partial(jax.tree_util.register_dataclass, data_fields=["costs"], meta_fields=["cuts"])
+@record
 class _Game:
-    def __init__(self, costs: list[Unchecked], cuts: tuple[int, ...]) -> None:
-        self.costs, self.cuts = costs, cuts
+    costs: list[Unchecked]
+    cuts: tuple[int, ...] = static()
 
     def __call__(self, x: Vector, scenario: PyTree) -> Vector:
         blocks = zip(self.costs, self.cuts, self.cuts[1:], strict=False)

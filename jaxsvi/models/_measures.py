@@ -20,6 +20,7 @@ from jaxsvi._linalg import dot, safe_sqrt
 from jaxsvi._problem.problem import OfScenario, Problem
 from jaxsvi._sets.box import Reals
 from jaxsvi._sets.product import Product
+from jaxsvi._solvers.solve import deterministic_map, solve_quietly
 from jaxsvi._status import warn_of_failures
 from jaxsvi._trees import over_axes, record, static
 from jaxsvi._types import Scalar, Unchecked, Vector
@@ -83,6 +84,15 @@ class Measures:
         warn_of_failures(jnp.where(fit.ok, extended.status, 0))
         status = jnp.where(fit.ok, extended.status, fit.status)
         return Asked(dataclasses.replace(extended, status=status), _last, None, is_variance)
+
+    def efficient_returns(self, safest: Vector) -> tuple[float, float]:
+        """From the mean of the `safest` x to the most that the set allows, or any asset has."""
+        mean = jnp.average(self.returns, axis=0, weights=self.weights)
+        slope = -jnp.pad(mean, (0, len(safest) - len(mean)))
+        S = self.problem.S
+        best = solve_quietly(deterministic_map(lambda _: slope, S, slope), S, None, None)
+        most = jnp.where(best.ok, jnp.minimum(gain(best.x, mean), mean.max()), mean.max())
+        return float(gain(safest, mean)), float(most)
 
     def _psi(self, of: str) -> OfScenario:
         mean = jnp.average(self.returns, axis=0, weights=self.weights)

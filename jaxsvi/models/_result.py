@@ -187,7 +187,7 @@ class ModelFit:
 
         Examples:
             >>> int(svi.models.Model(means, rows, ["a", "b"]).fit().sample_size(0.5)[0])
-            109
+            112
         """
         asked, wanted = self._asked(of), self._by_name("half_width", half_width, of)
         if not asked.is_half_a_square:

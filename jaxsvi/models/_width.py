@@ -3,9 +3,11 @@
 The hinge's argument is its *excess*. Let Q be the quantile function of that over the rows, p the
 share of them below the kink, and m the lesser of p and 1 - p. With d variables to a hinge,
 
-    h = 3/4 (Q(p + m / 2) - Q(p - m / 2)) (d / (n m))^(1/3)
+    s = 2 min(Q(p + m / 2) - Q(p), Q(p) - Q(p - m / 2))
+    h = s max((3 / (2 n m))^(1/3), d / (n m))
 
-The first factor in brackets is the spread near the kink, which no outlier moves.
+No outlier moves the spread s. It is that of the denser side, which is where the bias comes from.
+The last term keeps enough rows within the width to determine J.
 """
 
 from typing import NamedTuple
@@ -19,8 +21,6 @@ from jaxsvi._inference.kinks import NEAR
 from jaxsvi._linalg import dot
 from jaxsvi._types import Flag, Scalar
 
-_FACTOR = 0.75
-
 
 class Smoothing(NamedTuple):
     """For each of a model's hinges."""
@@ -31,20 +31,20 @@ class Smoothing(NamedTuple):
 
 def _quantiles(
     values: Float[Array, " n"],
-    shares: Float[Array, " n"] | None,
+    weights: Float[Array, " n"] | None,
     levels: Float[Array, " k"],
     rows: Scalar,
 ) -> Float[Array, " k"]:
     """Each is the mean of Q over a stretch of one row, so that it is continuous in its level."""
-    if shares is None:
+    if weights is None:
         ordered = jnp.sort(values, stable=False)
         ranks = jnp.clip(levels * rows - 0.5, 0, len(values) - 1)
         below = jnp.minimum(ranks.astype(jnp.int32), len(values) - 2)
         first, second = ordered[below], ordered[below + 1]
         return first + (ranks - below.astype(ranks.dtype)) * (second - first)
-    ordered, shares = lax.sort_key_val(values, shares, is_stable=False)
+    ordered, weights = lax.sort_key_val(values, weights, is_stable=False)
     starts = jnp.clip(levels * rows - 0.5, 0, rows - 1)
-    edges = rows * jnp.pad(jnp.cumsum(shares), (1, 0))
+    edges = rows / len(values) * jnp.pad(jnp.cumsum(weights), (1, 0))
     overlaps = jnp.diff(jnp.clip(edges[None] - starts[:, None], 0, 1), axis=1)
     return dot(overlaps, ordered) / jnp.sum(overlaps, axis=1)
 
@@ -63,12 +63,13 @@ def default_width(
     fewest = jnp.minimum((variables + 1) / rows, 0.5)
     p = jnp.clip(dot(shares, normal_cdf(-excess / pilot_width)), fewest, 1 - fewest)
     m, error = jnp.minimum(p, 1 - p), jnp.sqrt(p * (1 - p) / rows)
-    levels = p + jnp.stack([-m / 2, m / 2, -NEAR * error, NEAR * error, 0 * p])
-    Q = _quantiles(excess, None if weights is None else shares, levels, rows)
-    width = _FACTOR * (Q[1] - Q[0]) * jnp.cbrt(variables / (rows * m))
+    levels = p + jnp.stack([-m / 2, 0 * p, m / 2, -NEAR * error, NEAR * error])
+    below, middle, above, least, most = _quantiles(excess, weights, levels, rows)
+    spread = 2 * jnp.minimum(above - middle, middle - below)
+    width = spread * jnp.maximum(jnp.cbrt(1.5 / (rows * m)), variables / (rows * m))
 
-    row = jnp.argmin(jnp.where(shares > 0, jnp.abs(excess - Q[4]), jnp.inf))
+    row = jnp.argmin(jnp.where(shares > 0, jnp.abs(excess - middle), jnp.inf))
     is_twin = (response == response[row]) & (jnp.abs(excess - excess[row]) <= width)
     tied = jnp.sum(jnp.where(is_twin, shares, 0)) - shares[row] > error
     # Ties have no density. The width then spans the values that the quantile might have.
-    return jnp.where(tied, (Q[3] - Q[2]) / 2, width), tied
+    return jnp.where(tied, (most - least) / 2, width), tied

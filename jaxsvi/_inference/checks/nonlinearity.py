@@ -116,7 +116,8 @@ def _separated(
 ) -> Bool[Array, " ways"]:
     """At each held constraint alone, and at all together."""
     none = jnp.zeros(len(found.is_held) + 1, bool)
-    if model.f_n.loss is None:
+    # A loss that stands in for another is a model's smoothed hinge, whose force never fades.
+    if model.f_n.loss is None or model.f_n.reported_loss is not None:
         return none
     ways_in = jnp.vstack([found.releases, interior - model.x])
     q = len(model.x) - model.f_n.multiplier_count
