@@ -28,7 +28,7 @@ from jaxsvi.models._model import Model
 from jaxsvi.models._result import ModelFit
 from jaxsvi.models._width import Smoothing, default_width
 
-_NARROWING = 4  # From one pilot to the next. Newton's method then starts close enough.
+_NARROWING = 8  # From one pilot to the next. Newton's method then starts close enough.
 
 
 @record

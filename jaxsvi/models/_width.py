@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsvi._backend.sorting import ascending
 from jaxsvi._hinge import normal_cdf
 from jaxsvi._inference.kinks import NEAR
 from jaxsvi._linalg import dot
@@ -37,7 +38,7 @@ def _quantiles(
 ) -> Float[Array, " k"]:
     """Each is the mean of Q over a stretch of one row, so that it is continuous in its level."""
     if weights is None:
-        ordered = jnp.sort(values, stable=False)
+        ordered = ascending(values)
         ranks = jnp.clip(levels * rows - 0.5, 0, len(values) - 1)
         below = jnp.minimum(ranks.astype(jnp.int32), len(values) - 2)
         first, second = ordered[below], ordered[below + 1]
