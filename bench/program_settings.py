@@ -56,8 +56,8 @@ def on_simplex(loss, q, *constraints):
     return slsqp(loss, np.full(q, 1 / q), budget, *constraints, bounds=[(0, None)] * q)
 
 
-def least_variance(returns, target):
-    return models.minimum_variance(returns, target_return=target)
+def least_variance(returns, target, **options):
+    return models.minimum_variance(returns, target_return=target, **options)
 
 
 def markowitz(n=400):
@@ -89,7 +89,7 @@ def nonlinear(n=400):
 
 
 def mean_excess(law, x):
-    """E[max(ξ - x, 0)], by the trapezoid rule over 40,000 quantiles' worth of values."""
+    """E[max(ξ - x, 0)], by the trapezoid rule."""
     grid = law.ppf(stats.norm.cdf(np.linspace(-7, 7, 40_001)))
     pieces = np.diff(grid) * (law.sf(grid[1:]) + law.sf(grid[:-1])) / 2
     return np.interp(x, grid, np.append(np.cumsum(pieces[::-1])[::-1], 0)) + (grid[0] - x).clip(0)
@@ -106,8 +106,8 @@ def exact_newsvendor(demand, underage, overage, A, b):
     return found
 
 
-def stocking(demand, underage, overage, prices, budget):
-    return models.newsvendor(demand, underage, overage, A=prices[None], b=budget[None])
+def stocking(demand, underage, overage, prices, budget, **options):
+    return models.newsvendor(demand, underage, overage, A=prices[None], b=budget[None], **options)
 
 
 def newsvendor(name, laws, underage, overage, prices, share, n):
@@ -209,8 +209,8 @@ def utility(n=240, aversion=10.0):
     yield Program("Mean and variance of 6 industries", *problem, further)
 
 
-def bounded_squares(X, y):
-    return models.least_squares(X, y, svi.Orthant(X.shape[1]))
+def bounded_squares(X, y, **options):
+    return models.least_squares(X, y, svi.Orthant(X.shape[1]), **options)
 
 
 def least_squares(name, beta, correlation, noise, n):

@@ -313,6 +313,8 @@ def frontier(
     risks, low, high = np.transpose(
         [(fit.estimate("risk"), *fit.confidence_interval(level, of="risk")) for fit in fits]
     )
+    # No target lowers the risk.
+    low = np.maximum(low, np.asarray(safest.confidence_interval(level, of="risk").low))
     shown = np.concatenate([risks, low, high])
     shown = shown[np.isfinite(shown)]
     if not shown.size:

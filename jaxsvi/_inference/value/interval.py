@@ -55,7 +55,8 @@ class OptimalValue(NamedTuple):
         signs = jnp.array([-1, 1], t.dtype)
         reach = t * self.spread + jnp.maximum(-signs * self.bend, 0) * t**2
         ends = self.sample_value + shrink * self.bias + signs * reach
-        ends = jnp.where((t > self.horizon) | (self.degrees_of_freedom == 0), signs * jnp.inf, ends)
+        is_endless = (t > self.horizon) | (self.degrees_of_freedom == 0)
+        ends = jnp.where(is_endless & ~jnp.isnan(ends), signs * jnp.inf, ends)
         return Hull(ends[:1], ends[1:], self.degrees_of_freedom)
 
 
