@@ -67,9 +67,8 @@ def markowitz(n=400):
     free = MEANS @ on_simplex(loss, 4)
     for name, target in {"slack": free - 0.3, "just binding": free, "firmly binding": 0.8}.items():
         x0 = on_simplex(loss, 4, lambda x, target=target: target - MEANS @ x)
-        further = {"return": MEANS @ x0, "risk": np.sqrt(2 * loss(x0))}
         problem = (least_variance, normal_rows(MEANS, RISKS), n, x0, loss, loss(x0))
-        yield Program(f"Markowitz, target {name}", *problem, (target,), further)
+        yield Program(f"Markowitz, target {name}", *problem, (target,), {"return": MEANS @ x0})
 
 
 def capped_risk(returns, cap):

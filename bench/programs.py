@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from bench import program_settings as settings
-from bench.harness import LEVELS, REPLICATES, pair, row
+from bench.harness import LEVELS, pair, row
 
-BATCH = 500
-SEARCHED = 24  # Random settings of each kind, with a batch of replicates for each.
+REPLICATES, BATCH = 2000, 500
+SEARCHED = 20  # Random settings of each kind, with a batch of replicates for each.
 
 
 @functools.cache
@@ -165,7 +165,7 @@ def worst_programs():
         for of in ("x", "value", "gap"):
             own = np.array([coverage[of][0] for coverage in found])
             worst = programs[np.argmin(own)]
-            again = measure(worst, SEARCHED, (0.9,), 4 * BATCH)[0][of]
+            again = measure(worst, SEARCHED, (0.9,))[0][of]
             cells = (pair([np.median(own)]), pair([own.min()]), pair(again))
             row(kind.__name__.removeprefix("random_"), of, worst.name, *cells)
 

@@ -8,7 +8,7 @@ Q is the part of second order. Within the fit's cell it is eᵀR e / 2, where R 
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 from scipy import special
 
+from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.linearisation import Linearisation
 from jaxsvi._affine.solver import differentiable_solution, solve_affine
 from jaxsvi._backend import map_in_chunks, safeguard_any, with_derivative_of
@@ -65,16 +66,21 @@ class Gains(NamedTuple):
     is_infeasible: Bool[Array, " draws"]
 
 
-def gains(linear: Linearisation, errors: Float[Array, "draws d"]) -> Gains:
+def gains(
+    linear: Linearisation, errors: Float[Array, "draws d"], *, by_tangent: bool = False
+) -> Gains:
+    """The gain is concave in the limits, and so is no less if taken `by_tangent` in them."""
     constraints, (x, multipliers, basic), value, jacobian = linear
     q, count = len(x), errors.shape[1] - len(x)
     steps = constraints.seen_from(x)._replace(is_estimated=None)
 
     def one(error: Array) -> tuple[Array, Array]:
-        limits = steps.limits + jnp.pad(error[q:], (0, steps.row_count - count))
+        moves = jnp.pad(error[q:], (0, steps.row_count - count))
+        limits = steps.limits if by_tangent else steps.limits + moves
         problem = (jacobian, value + error[:q], steps._replace(limits=limits), basic)
-        step, status = with_derivative_of(_smooth_step, _step, problem)
-        return -dot(step, value + error[:q] + dot(jacobian, step) / 2), status
+        (step, prices), status = with_derivative_of(_smooth_step, _step, problem)
+        gain = -dot(step, value + error[:q] + dot(jacobian, step) / 2)
+        return gain + dot(prices, moves) if by_tangent else gain, status
 
     gain, status = map_in_chunks(one, errors, max(1, _CHUNK_ENTRIES // len(basic) ** 2))
     first_order = dot(errors[:, q:], multipliers[:count])
@@ -89,13 +95,19 @@ def gains(linear: Linearisation, errors: Float[Array, "draws d"]) -> Gains:
     )
 
 
-def _step(problem: PyTree) -> tuple[Vector, Integer]:
+_Step: TypeAlias = tuple[tuple[Vector, Float[Array, " rows"]], Integer]
+
+
+def _unless_failed(face: Face, status: Integer) -> _Step:
+    return (jnp.where(status == 0, face.x, 0), jnp.where(status == 0, face.multipliers, 0)), status
+
+
+def _step(problem: PyTree) -> _Step:
     found = solve_affine(*problem[:3], rounds=4, basis=problem[3])
-    return jnp.where(found.status == 0, found.face.x, 0), found.status
+    return _unless_failed(found.face, found.status)
 
 
-def _smooth_step(problem: PyTree) -> tuple[Vector, Integer]:
+def _smooth_step(problem: PyTree) -> _Step:
     status = _step(lax.stop_gradient(problem))[1]
     movable = choose(status == 0, problem[:3], lax.stop_gradient(problem[:3]))
-    face = differentiable_solution(*movable, rounds=4, basis=problem[3])[0]
-    return jnp.where(status == 0, face.x, 0), status
+    return _unless_failed(differentiable_solution(*movable, rounds=4, basis=problem[3])[0], status)

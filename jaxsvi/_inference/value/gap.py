@@ -5,6 +5,8 @@ The gap is gain(e) of `gains.py`, at the unknown error e. Its bound is a quantil
     λᵀe + max(Q(e), Q(-e))
 
 The two agree within a cell. Near a kink, the greater allows for a truth on either side of it.
+Estimated limits enter by their tangent: a multiplier that is positive by chance comes with an error
+that gains, which draws that are independent of it would not show.
 """
 
 import math
@@ -33,7 +35,7 @@ def gap_bound(
 ) -> Scalar:
     draws = normal_draws(max(_PAIRS, math.ceil(_BEYOND / (1 - level))), len(fit.z))
     errors = dot(jnp.asarray(draws, fit.x.dtype), corrected_noise(fit).root.T) / square_root(fit.n)
-    found = gains(linearisation(fit, merged=True), jnp.vstack([errors, -errors]))
+    found = gains(linearisation(fit, merged=True), jnp.vstack([errors, -errors]), by_tangent=True)
     greater = jnp.max(found.second_order.reshape(2, -1), axis=0)
 
     # Σ is estimated, so the quantile grows as that of an F law does over a χ² of this rank.
