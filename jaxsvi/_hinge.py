@@ -20,7 +20,7 @@ def _normal_density(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _in_widths(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return u * lax.rsqrt(width) ** 2  # NaN for a negative width.
+    return u * (jnp.sqrt(width) / width) ** 2  # NaN unless the width is positive.
 
 
 @jax.custom_jvp

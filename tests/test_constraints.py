@@ -126,7 +126,7 @@ def test_a_multiplier_that_is_a_mean_has_students_interval():
         fit = svi.fit(svi.Problem(lambda x, y: x - y[0], svi.Reals(1), **limit), rows, **PLAIN)
         for of, values in {"x": rows[:, 1], "multipliers": sign * (rows @ [1, -1])}.items():
             expected = stats.ttest_1samp(values, 0).confidence_interval()
-            close(np.ravel(fit.confidence_interval(of=of)), expected)
+            close(fit.confidence_interval(of=of), expected)
         close(
             fit.p_value(sign * 3.0, of="multipliers"), stats.ttest_1samp(values, sign * 3)[1], 1e-5
         )

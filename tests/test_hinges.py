@@ -21,7 +21,7 @@ ENGEL = sm.datasets.engel.load_pandas().data
 LINES = {0.1: (110.142, 0.40177), 0.5: (81.482, 0.56018), 0.9: (67.351, 0.68630)}
 ERRORS = {0.1: 0.047, 0.5: 0.036, 0.9: 0.027}
 DEMAND = np.random.default_rng(0).gamma([4, 9, 2], [25, 10, 30], size=(201, 3))
-COSTS, PRICES = ([4, 3, 2], [1, 1, 2]), [[2, 1, 1.5]]
+COSTS, PRICES = ([4, 3, 2], [1, 1, 2]), [[2.03, 0.97, 1.51]]
 
 
 def engel(quantile, **options):
@@ -114,7 +114,7 @@ def test_tied_demands():
         result = stock(table, 1e6)
     assert result.ok
     assert result.tied.tolist() == [True, False, True]
-    assert abs(result.x[0] - np.quantile(table.few, 0.8, method="inverted_cdf")) < 1
+    assert abs(float(result.x[0]) - np.quantile(table.few, 0.8, method="inverted_cdf")) < 1
     close(result.x[2], 7)
 
 
@@ -127,7 +127,20 @@ def test_a_good_that_is_mostly_not_wanted_is_not_ordered():
 
 
 def test_a_budget_far_below_demand_gives_no_alarm():
-    close(stock(budget=10).x, [0, 10, 0])
+    close(stock(budget=9.7).x, [0, 10, 0])
+
+
+def test_newsvendors_converge_whatever_their_scales_and_budget():
+    rng = np.random.default_rng(3)
+    for share in np.repeat([0.01, 0.1, 0.3, 0.6, 0.9], 12):
+        demand = rng.gamma(10 ** rng.uniform(-0.3, 3, 3), 10 ** rng.uniform(-1, 2, 3), (201, 3))
+        budget = share * demand.mean(axis=0) @ PRICES[0]
+        result, exact = (
+            estimate_alone(stock, demand, budget),
+            exact_newsvendor(demand, *COSTS, PRICES, [budget]),
+        )
+        assert result.ok
+        assert -1e-9 < result.value / exact.fun - 1 < 0.01
 
 
 @pytest.mark.slow

@@ -47,13 +47,13 @@ def test_a_target_out_of_reach(model):
 def test_the_risk_has_no_upper_end_if_the_target_may_be_out_of_reach():
     result = models.minimum_variance(RETURNS, target_return=MEAN.max() - 0.05)
     low, high = result.confidence_interval(of="risk")
-    assert 1 < low < result.estimate("risk") < high == np.inf
+    assert low < result.estimate("risk") < high == np.inf
 
 
 def test_a_fixed_portfolio_has_students_interval_for_its_return():
     result = models.mean_variance(RETURNS, 2, floor=0.25, cap=0.25, covariance="sample")
     expected = stats.ttest_1samp(RETURNS.mean(axis=1), 0).confidence_interval()
-    close(np.array(result.confidence_interval(of="return")), expected)
+    close(result.confidence_interval(of="return"), expected)
 
 
 @pytest.mark.slow

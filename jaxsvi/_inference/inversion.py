@@ -220,7 +220,7 @@ def tested(
     """The least α at which each interval leaves `null` out; and, on the way, the intervals."""
 
     def test_of(inputs: PyTree) -> _Test:
-        fit, function, null = inputs
+        fit, function, null, levels = inputs
         return _Test(_family(fit, function, of), null.astype(fit.x.dtype), levels)
 
     def result(test: _Test, score: Row, hull: Hull) -> Tested:
@@ -235,11 +235,11 @@ def tested(
 
     def plain(inputs: PyTree) -> Tested:
         test, found = test_of(inputs), _crossing(test_of(lax.stop_gradient(inputs)))
-        hull = test.family.ends(levels.table, 1.0, test.family.limits)
+        hull = test.family.ends(test.levels.table, 1.0, test.family.limits)
         return result(test, _with_derivative(test, found), hull)
 
     return unless_failed(
-        lambda *inputs: with_derivative_of(plain, fast, inputs), fit, function, null
+        lambda *inputs: with_derivative_of(plain, fast, inputs), fit, function, null, levels
     )
 
 
@@ -249,16 +249,17 @@ def sample_size(
     """The n at which each interval would have this half-width, around the same estimate."""
     fit, function, half_width = lax.stop_gradient((fit, function, half_width.astype(fit.x.dtype)))
     family, fewest = _family(fit, function, of), len(fit.z) + 1
+    n = fit.n if fit._rows_with_weight is None else fit._rows_with_weight
 
     def evaluate(state: _Search) -> tuple[Hull, Row, Array]:
         shrink, is_open = state.bracket.trial, state.bracket.is_open
         hull = family.ends(Rescaled(table, shrink), shrink, _only(is_open, is_open, family.limits))
         low, high = family.cut(hull.low, hull.high)
-        excess, rows = (high - low) / 2 - half_width, fit.n / shrink**2
+        excess, rows = (high - low) / 2 - half_width, n / shrink**2
         return hull, excess, jnp.where(excess < 0, rows <= fewest, rows >= _MOST_ROWS)
 
     start = Bracket.around_one(-half_width, half_width > 0)
     bracket, _, is_defined, _ = _search(evaluate, start, tolerance(half_width) * half_width)
-    rows = jnp.maximum(jnp.ceil(fit.n / bracket.root**2), fewest)
+    rows = jnp.maximum(jnp.ceil(n / bracket.root**2), fewest)
     shape = family.finished(family.centre, family.centre).low.shape
     return jnp.where(fit.ok & is_defined & (half_width > 0), rows, jnp.nan).reshape(shape)

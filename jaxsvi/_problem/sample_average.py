@@ -90,6 +90,11 @@ class SampleAverage:
         return self.program is not None and self.program.may_jump
 
     @property
+    def smooths_hinges(self) -> bool:
+        """Whether its loss stands in for a piecewise linear one, whose force never fades."""
+        return self.loss is not None and self.reported_loss is not None
+
+    @property
     def multiplier_count(self) -> int:
         """How many of the variables are the multipliers of estimated constraints."""
         return 0 if self.parts is None else int(self.parts.g.output.shape[0])

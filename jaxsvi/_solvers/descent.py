@@ -124,7 +124,11 @@ def _newton_point(
     basic = jnp.where(iterate.residual < jnp.inf, basic, jnp.arange(len(basic)) < len(x))
     needed = (state.phase == _DAMPED) | ~_is_convex(jacobian)
     point = (constraints, basic, iterate.value, jacobian)
-    matrix = cond_each(needed, _convex_model, jacobian, *point, usual_size(x, problem.interior))
+    reach = usual_size(x, problem.interior)
+    matrix = cond_each(needed, _convex_model, jacobian, *point, reach)
+    if constraints.row_count:
+        # A row that joins variables of wildly different curvature would be lost in rounding.
+        matrix += jnp.diag(epsilon(x) ** 0.6 * jnp.abs(iterate.value) / reach)
     # Solving for the step keeps a variable that hardly matters clear of the others' rounding.
     steps = constraints.seen_from(x)
     offset = iterate.value - dot(matrix, state.escape)

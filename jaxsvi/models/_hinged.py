@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,13 @@ from jaxsvi._solvers.implicit import differentiable
 from jaxsvi._status import DataWarning, warn
 from jaxsvi._trees import any_true, record, static
 from jaxsvi._types import Flag, Integer, Numbers, Scalar, Vector
-from jaxsvi.models._inputs import row_weights
 from jaxsvi.models._model import Model
 from jaxsvi.models._result import ModelFit
 from jaxsvi.models._width import Smoothing, default_width
 
 _NARROWING = 8  # From one pilot to the next. Newton's method then starts close enough.
+
+_Each: TypeAlias = Float[Array, " hinges"]
 
 
 @record
@@ -43,16 +44,18 @@ class HingeLoss:
     def __call__(self, x: Vector, scenario: PyTree) -> Scalar:
         return self._with(jnp.maximum(self.excess(x, scenario), 0), x, scenario)
 
-    def smoothed(self, width: Float[Array, " hinges"], x: Vector, scenario: PyTree) -> Scalar:
-        return self._with(hinge(self.excess(x, scenario), width), x, scenario)
+    def smoothed(self, width: _Each, ridge: _Each, x: Vector, scenario: PyTree) -> Scalar:
+        excess = self.excess(x, scenario)
+        return self._with(hinge(excess, width) + ridge * excess * excess / 2, x, scenario)
 
-    def _with(self, hinges: Float[Array, " hinges"], x: Vector, scenario: PyTree) -> Scalar:
+    def _with(self, hinges: _Each, x: Vector, scenario: PyTree) -> Scalar:
         return self.linear(x, scenario) + jnp.sum(self.costs * hinges)
 
-    def problem(
-        self, width: Float[Array, " hinges"], S: Set, constraints: OfScenario | None
-    ) -> Problem:
-        F = WithValue(Gradient(Partial(HingeLoss.smoothed, self, width)), self)
+    def problem(self, width: _Each, size: _Each, S: Set, constraints: OfScenario | None) -> Problem:
+        """`size` is that of the excess."""
+        # A row may hold a kink so far from the data that the hinge's curvature would underflow.
+        ridge = (epsilon(size) ** 0.5 if any(S._row_counts()) else 0.0) / size
+        F = WithValue(Gradient(Partial(HingeLoss.smoothed, self, width, ridge)), self)
         return Problem(F, S, constraints=constraints)
 
 
@@ -66,15 +69,15 @@ class _Pilots(NamedTuple):
     weights: Float[Array, " n"] | None
     response: Float[Array, "n hinges"] | None  # Where ties show. By default, in the excess.
     start: Vector
-    given_width: Float[Array, " hinges"] | None
+    given_width: _Each | None
 
     def excess(self, x: Vector) -> Float[Array, "n hinges"]:
         return jax.vmap(self.loss.excess, (None, 0))(x, self.samples)
 
-    def size_of(self, values: Float[Array, "n hinges"]) -> Float[Array, " hinges"]:
+    def size_of(self, values: Float[Array, "n hinges"]) -> _Each:
         return safe_sqrt(jnp.average(values**2, axis=0, weights=self.weights))
 
-    def limits(self) -> tuple[Float[Array, " hinges"], Float[Array, " hinges"]]:
+    def limits(self) -> tuple[_Each, _Each]:
         """The first width, and the least: below that, rounding in the excess would show."""
         x = self.S.project(self.start)
         excess = self.excess(x)
@@ -82,8 +85,8 @@ class _Pilots(NamedTuple):
         least = epsilon(x) ** 0.5 * first + tolerance(x) * nonzero_or_one(first + terms)
         return first + least, least
 
-    def solve(self, width: Float[Array, " hinges"], start: Vector) -> tuple[Vector, Integer]:
-        problem = self.loss.problem(width, self.S, self.constraints)
+    def solve(self, width: _Each, size: _Each, start: Vector) -> tuple[Vector, Integer]:
+        problem = self.loss.problem(width, size, self.S, self.constraints)
         f_n = problem._sample_average(self.samples, 1, ()).with_weights(self.weights)
         return differentiable(
             lambda inputs: (find_solution(inputs[0], inputs[1], inputs[2], None), None),
@@ -91,9 +94,7 @@ class _Pilots(NamedTuple):
             (f_n, enlarged_set(self.S, constraint_counts(f_n)), start),
         )
 
-    def goal(
-        self, x: Vector, width: Float[Array, " hinges"], least: Float[Array, " hinges"]
-    ) -> Smoothing:
+    def goal(self, x: Vector, width: _Each, least: _Each) -> Smoothing:
         """As judged from the solution x at this width."""
         if self.given_width is not None:
             return Smoothing(self.given_width, jnp.zeros(width.shape, bool))
@@ -107,7 +108,8 @@ class _Pilots(NamedTuple):
 class _Stage(NamedTuple):
     x: Vector
     status: Integer
-    share: Float[Array, " hinges"]  # The width that gave x, over the first.
+    first: _Each  # The first width.
+    share: _Each  # The width that gave x, over the first.
     goal: Smoothing
 
 
@@ -119,22 +121,22 @@ def _last_stage(pilots: _Pilots) -> _Stage:
 
     def advance(stage: _Stage) -> _Stage:
         share = jnp.where(is_wide(stage), stage.share / _NARROWING, stage.share)
-        x, status = pilots.solve(share * first, stage.x)
+        x, status = pilots.solve(share * first, first, stage.x)
         x = jnp.where(status == 0, x, stage.x)
-        return _Stage(x, status, share, pilots.goal(x, share * first, least))
+        return _Stage(x, status, first, share, pilots.goal(x, share * first, least))
 
     def goes_on(stage: _Stage) -> Flag:
         return (stage.status == 0) & jnp.any(is_wide(stage))
 
     unknown = Smoothing(0 * first, jnp.zeros(first.shape, bool))
-    before = _Stage(pilots.start, jnp.int32(0), jnp.full_like(first, _NARROWING), unknown)
+    before = _Stage(pilots.start, jnp.int32(0), first, jnp.full_like(first, _NARROWING), unknown)
     return lax.while_loop(goes_on, advance, before)
 
 
 def _with_derivative(pilots: _Pilots) -> _Stage:
     """The width depends on the data through the last pilot alone."""
     stage, (first, least) = _last_stage(lax.stop_gradient(pilots)), pilots.limits()
-    x = pilots.solve(stage.share * first, stage.x)[0]
+    x = pilots.solve(stage.share * first, first, stage.x)[0]
     return stage._replace(goal=pilots.goal(x, stage.share * first, least))
 
 
@@ -143,26 +145,37 @@ def _run(pilots: _Pilots) -> _Stage:
     return with_derivative_of(_with_derivative, _last_stage, pilots)
 
 
-def fit_hinged(
+class Smoothed(NamedTuple):
+    """A model at its last width."""
+
+    model: Model
+    start: Vector
+    smoothing: Smoothing
+
+    def fit(
+        self, solver: SolverChoice, covariance: CovarianceChoice, weights: Numbers | None
+    ) -> ModelFit:
+        result = self.model.fit(
+            start=self.start, solver=solver, covariance=covariance, weights=weights
+        )
+        result = dataclasses.replace(result, _smoothing=self.smoothing)
+        if note := result._ties_note():
+            warn(note, DataWarning)
+        return result
+
+
+def smooth(
     model: Model,
     width: Numbers | None,
     start: Vector,
     response: Float[Array, "n hinges"] | None,
-    *,
-    solver: SolverChoice,
-    covariance: CovarianceChoice,
-    weights: Numbers | None,
-) -> ModelFit:
-    """`model` has a `HingeLoss` in place of F. It reports a width for each of the `costs`."""
+    weights: Float[Array, " n"] | None,
+) -> Smoothed:
+    """`model` has a `HingeLoss` in place of F. The widths are shaped like its `costs`."""
     loss, S, constraints = model.problem.F, model.problem.S, model.problem._inequalities
-    by_row = row_weights(weights, jax.tree.leaves(model.samples)[0])
     given = None if width is None else jnp.asarray(width, start.dtype).reshape(-1)
-    pilots = _Pilots(loss, S, constraints, model.samples, by_row, response, start, given)
+    pilots = _Pilots(loss, S, constraints, model.samples, weights, response, start, given)
     last = with_lazy_safeguards(_run, pilots, failed=lambda stage: any_true(stage.status))
-    smoothed = dataclasses.replace(model, problem=loss.problem(last.goal.width, S, constraints))
-    result = smoothed.fit(start=last.x, solver=solver, covariance=covariance, weights=weights)
+    problem = loss.problem(last.goal.width, last.first, S, constraints)
     smoothing = Smoothing(*(part.reshape(loss.costs.shape) for part in last.goal))
-    result = dataclasses.replace(result, _smoothing=smoothing)
-    if note := result._ties_note():
-        warn(note, DataWarning)
-    return result
+    return Smoothed(dataclasses.replace(model, problem=problem), last.x, smoothing)

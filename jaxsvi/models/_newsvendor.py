@@ -17,7 +17,7 @@ from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
-from jaxsvi.models._hinged import HingeLoss, fit_hinged
+from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
     expand,
     names_for,
@@ -90,7 +90,8 @@ def newsvendor(
     data = data[:, None] if data.ndim == 1 else data
     goods = require_matrix("demand", data, "(n, goods)")[1]
     labels = names_for(names, demand, "good", goods)
-    namings, mean = [labels, column_names(demand)], jnp.average(data, 0, row_weights(weights, data))
+    namings, by_row = [labels, column_names(demand)], row_weights(weights, data)
+    mean = jnp.average(data, axis=0, weights=by_row)
     too_few = _for_each_good("underage", underage, namings, mean, or_zero=True)
     too_many = _for_each_good("overage", overage, namings, mean, or_zero=True)
     require_positive("underage + overage", too_few + too_many)
@@ -100,6 +101,4 @@ def newsvendor(
     S = Orthant(goods) if A is None and b is None else Polyhedron(A, b, lower=np.zeros(goods))
     loss = HingeLoss(Partial(_cost_of_surplus, too_many), Partial(_shortage), too_few + too_many, 1)
     model = Model(Problem(loss, S), data, labels, tables={"demand": demand})
-    return fit_hinged(
-        model, width, mean, data, solver=solver, covariance=covariance, weights=weights
-    )
+    return smooth(model, width, mean, data, by_row).fit(solver, covariance, weights)

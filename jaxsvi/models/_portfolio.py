@@ -24,7 +24,7 @@ from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import can_be_read
 from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
 from jaxsvi.models._allocations import GroupLimits, allocations
-from jaxsvi.models._hinged import HingeLoss, fit_hinged
+from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
     names_for,
     read_data,
@@ -238,10 +238,6 @@ def minimum_cvar(
     )
     mean = jnp.average(data.mean(axis=1), weights=market.weights)
     start = jnp.append(jnp.full(q, 1 / q, data.dtype), -mean)
-    result = fit_hinged(
-        model, read_width(width), start, None, solver=solver, covariance=covariance, weights=weights
-    )
-    problem = loss.problem(
-        jnp.reshape(jnp.asarray(result.width), 1), model.problem.S, market.target
-    )
-    return market.with_measures(result, problem, covariance, "cvar")
+    smoothed = smooth(model, read_width(width), start, None, market.weights)
+    result = smoothed.fit(solver, covariance, weights)
+    return market.with_measures(result, smoothed.model.problem, covariance, "cvar")

@@ -25,7 +25,7 @@ from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, Scalar, Vector
-from jaxsvi.models._hinged import HingeLoss, fit_hinged
+from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
     names_for,
     read_data,
@@ -269,15 +269,13 @@ def quantile_regression(
     (design, response), S = model.samples, model.problem.S
     share = read_share("quantile", quantile, design.dtype)
     loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), S.dim)
-    return fit_hinged(
+    model, by_row = (
         dataclasses.replace(model, problem=Problem(loss, S)),
-        read_width(width),
-        _rough_least_squares(design, response, row_weights(weights, design)),
-        response[:, None],
-        solver=solver,
-        covariance=covariance,
-        weights=weights,
+        row_weights(weights, design),
     )
+    start = _rough_least_squares(design, response, by_row)
+    smoothed = smooth(model, read_width(width), start, response[:, None], by_row)
+    return smoothed.fit(solver, covariance, weights)
 
 
 def lasso(

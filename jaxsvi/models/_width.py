@@ -4,7 +4,7 @@ The hinge's argument is its *excess*. Let Q be the quantile function of that ove
 share of them below the kink, and m the lesser of p and 1 - p. With d variables to a hinge,
 
     s = 2 min(Q(p + m / 2) - Q(p), Q(p) - Q(p - m / 2))
-    h = s max((3 / (2 n m))^(1/3), d / (n m))
+    h = s max((3 min(d, 2) / (4 n m))^(1/3), d / (n m))
 
 No outlier moves the spread s. It is that of the denser side, which is where the bias comes from.
 The last term keeps enough rows within the width to determine J.
@@ -67,7 +67,9 @@ def default_width(
     levels = p + jnp.stack([-m / 2, 0 * p, m / 2, -NEAR * error, NEAR * error])
     below, middle, above, least, most = _quantiles(excess, weights, levels, rows)
     spread = 2 * jnp.minimum(above - middle, middle - below)
-    width = spread * jnp.maximum(jnp.cbrt(1.5 / (rows * m)), variables / (rows * m))
+    width = spread * jnp.maximum(
+        jnp.cbrt(0.75 * min(variables, 2) / (rows * m)), variables / (rows * m)
+    )
 
     row = jnp.argmin(jnp.where(shares > 0, jnp.abs(excess - middle), jnp.inf))
     is_twin = (response == response[row]) & (jnp.abs(excess - excess[row]) <= width)

@@ -73,7 +73,8 @@ def diagnose(
     found = probes.at_interval_ends(model, noise)
     is_flat = jnp.any(1 + found.excess < _FLAT, axis=0)
     is_curved = jnp.any(~(1 + found.excess <= _STEEP), axis=0)
-    fading = probes.only_fades(model, inverse)
+    may_fade = not model.f_n.smooths_hinges
+    fading = probes.only_fades(model, inverse) if may_fade else jnp.zeros(len(model.x), bool)
     separated = _separated(model, found, interior, ok)
     overall = 1 + jnp.abs(found.excess.sum(axis=0)) / jnp.where(found.is_held, 1.0, 2.0)
     is_suspect = ok & (jnp.max(overall) > _SOME_JUMPS) & model.f_n.may_jump
@@ -83,7 +84,9 @@ def diagnose(
 
     unexplained = jnp.isin(status, np.array(_UNEXPLAINED, np.int32))
     needed, jumps = unexplained | is_fragile, jnp.bool_(False)
-    flattened = safeguard_any(needed, lambda: _has_flattened(model, interior), needed)
+    flattened = jnp.bool_(False)
+    if may_fade:
+        flattened = safeguard_any(needed, lambda: _has_flattened(model, interior), needed)
 
     def has_jumps() -> Flag:
         worst = found.ends[:, jnp.argmax(overall), None]
@@ -116,8 +119,7 @@ def _separated(
 ) -> Bool[Array, " ways"]:
     """At each held constraint alone, and at all together."""
     none = jnp.zeros(len(found.is_held) + 1, bool)
-    # A loss that stands in for another is a model's smoothed hinge, whose force never fades.
-    if model.f_n.loss is None or model.f_n.reported_loss is not None:
+    if model.f_n.loss is None or model.f_n.smooths_hinges:
         return none
     ways_in = jnp.vstack([found.releases, interior - model.x])
     q = len(model.x) - model.f_n.multiplier_count
