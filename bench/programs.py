@@ -10,7 +10,7 @@ from bench import program_settings as settings
 from bench.harness import LEVELS, pair, row
 
 REPLICATES, BATCH = 2000, 500
-SEARCHED = 20  # Random settings of each kind, with a batch of replicates for each.
+SEARCHED = 16  # Random settings of each kind, with a batch of replicates for each.
 
 
 @functools.cache

@@ -6,13 +6,15 @@ import jax
 import pytest
 
 import jaxsvi as svi
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [slow(p) if p.stem == "guide" else p for p in PAGES if "```python" in p.read_text()],
+    ids=lambda p: p.name,
 )
 def test_code_runs(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

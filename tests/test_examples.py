@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxsvi as svi
@@ -36,6 +37,7 @@ def test_draws_have_a_derivative_in_the_models_numbers():
     np.testing.assert_allclose(jax.jacrev(means)(1.0), np.subtract(means(2.0), means(1.0)))
 
 
+@pytest.mark.slow
 def test_sums_over_scenarios_have_the_right_law():
     means = uniforms()[:, :5000].reshape(REPLICATES, 50, 100).mean(axis=1)
     assert stats.kstest(50 * means.ravel(), stats.irwinhall(50).cdf).pvalue > 1e-3

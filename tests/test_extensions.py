@@ -117,6 +117,7 @@ class Budget(svi.Set):
         return {"A": np.ones((1, 3)), "b": self.total, "lower": 0}
 
 
+@pytest.mark.slow
 def test_a_solver_on_a_users_set_is_checked_and_has_derivatives():
     J, c = X.T @ X / 60, -X.T @ y / 60
 
@@ -132,6 +133,7 @@ def test_a_solver_on_a_users_set_is_checked_and_has_derivatives():
     assert quietly(solved, 30.0, 0.0).status == svi.Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_a_set_goes_wherever_a_polyhedron_does():
     S, z = Budget(1.0), np.array([1.0, 1, -1])
     close(jax.jit(lambda S: S.project(z))(S), [0.5, 0.5, 0])

@@ -7,7 +7,7 @@ import pytest
 
 import jaxsvi as svi
 from bench import gaussian
-from tests.helpers import central_difference, close, location, regression_data, squares
+from tests.helpers import central_difference, close, location, regression_data, slow, squares
 
 X, y = regression_data()
 SETS = {
@@ -39,7 +39,7 @@ def check_gradient(function, point):
         close(inner(gradient, direction), expected, 1e-6)
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", [name if name == "polyhedron" else slow(name) for name in SETS])
 def test_every_kind_of_parameter(name):
     build, numbers = SETS[name]
 
@@ -55,6 +55,7 @@ def test_every_kind_of_parameter(name):
     check_gradient(outputs, {"ridge": np.array(0.3), "set": numbers, "data": (X, y)})
 
 
+@pytest.mark.slow
 def test_regions_and_intervals():
     def outputs(p):
         fit = svi.fit(svi.Problem(squares, svi.Box(p["lower"], np.inf)), p["data"])

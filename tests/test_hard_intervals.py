@@ -104,6 +104,7 @@ def test_z_keeps_both_of_its_scales_when_f_is_in_tiny_units():
     close((1e9 * low, high), ([1 - NORMAL], [1 + NORMAL]), 1e-4)
 
 
+@pytest.mark.slow
 @both_methods
 def test_far_constraints_of_a_large_problem_change_nothing(method):
     """The Schur complement removes variables that are far from their bounds."""
@@ -137,6 +138,7 @@ def test_a_replicate_does_not_depend_on_how_many_kinks_its_neighbours_have():
     assert np.all(mixed[1, 3] > np.maximum(z[1], 0))
 
 
+@pytest.mark.slow
 def test_too_many_near_kinks_give_nan_and_a_warning():
     unit = np.eye(200)
     assert np.isnan(quietly(interval, unit, unit, svi.Orthant(200), np.full(200, 0.1))).all()

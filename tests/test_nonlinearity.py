@@ -20,6 +20,7 @@ def logistic(y, bound):
     return models.logistic(FOUR, y, svi.Box(-bound, bound), **PLAIN)
 
 
+@pytest.mark.slow
 def test_separation_is_named_with_or_without_a_bound():
     with pytest.warns(svi.FailureWarning, match="separation"):
         assert logistic(np.ones(4), np.inf).status == Status.PLATEAU

@@ -8,7 +8,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize(
-    "path", [p if p.stem[0] in "14" else slow(p) for p in NOTEBOOKS], ids=lambda p: p.stem
+    "path", [p if p.stem[0] == "4" else slow(p) for p in NOTEBOOKS], ids=lambda p: p.stem
 )
 def test_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.setenv("JAXSVI_SMALL", "1")

@@ -101,6 +101,7 @@ def turned_jvp(primals, tangents):
     return turned(matrix, x), (1 - turned(matrix, x) ** 2) * (matrix @ step + change @ x)
 
 
+@pytest.mark.slow
 def test_every_product_lowers_at_full_precision():
     def everything(A, b):
         F = jax.jit(lambda x, s: s[0] @ x + turned(s[0], x) + s[1])

@@ -176,6 +176,7 @@ def test_a_released_checkpoint_resumes(tmp_path):
     assert_same(run(replicates=2000, checkpoint=path), run(replicates=2000))
 
 
+@pytest.mark.slow
 def test_earlier_robust_tallies_are_never_mixed_with_new_ones(tmp_path):
     settings = {"replicates": 2000, "methods": ("wald_z", "robust_x")}
     half, done = (released_checkpoint(f"robust_{part}", tmp_path) for part in ("half", "done"))
@@ -256,6 +257,7 @@ def test_a_checkpoint_resumes_where_rounding_picks_the_null_directions(tmp_path,
     assert singular(1 + 1e-15).replicates == 64
 
 
+@pytest.mark.slow
 def test_a_sampler_that_calls_python_is_judged_by_all_its_draws(tmp_path):
     def censored(limit):
         def sampler(key, n):

@@ -41,6 +41,7 @@ def test_a_long_vmap_of_fit_is_chunked_without_changing_it(shared):
     close((fits.x, fits.standard_error), (x, influence.std(axis=1, ddof=1) / 6**0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [2, 3])
 def test_gradients_through_chunks(chunk_size):
     A, b = np.ones((7, 4, 1, 1)), np.random.default_rng(2).normal(size=(7, 4, 1))
@@ -161,6 +162,7 @@ def test_too_large_a_batch_is_refused():
         jax.eval_shape(lambda data: svi.fit_batch(SIGNED, data), shapes)
 
 
+@pytest.mark.slow
 def test_entry_points_lower_for_accelerators_without_callbacks():
     S = svi.Polyhedron([[1, 1, 0]], [1], lower=0)
     problem = svi.Problem(lambda x, s: squares(x, s) + x**3, S)

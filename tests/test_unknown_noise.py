@@ -73,6 +73,7 @@ def test_clusters_that_are_also_effects():
     assert is_unbounded(result) == [True, True]
 
 
+@pytest.mark.slow
 def test_a_slope_within_clusters_keeps_its_interval():
     (X, y), groups = regression_data(), np.arange(60) % 12
     clustered = svi.Clustered(groups)
@@ -99,6 +100,7 @@ def test_an_event_within_one_block_of_a_series():
     assert is_unbounded(result) == [False] * 3 + [True]
 
 
+@pytest.mark.slow
 def test_one_replicate_of_a_batch():
     problem = svi.Problem(squares, svi.Reals(2))
     X = np.stack([SEEN_ONCE, SEEN_ONCE + np.eye(4, 2)[::-1], np.repeat(np.eye(2), 2, axis=0)])
