@@ -77,13 +77,15 @@ class _Pilots(NamedTuple):
     def size_of(self, values: Float[Array, "n hinges"]) -> _Each:
         return safe_sqrt(jnp.average(values**2, axis=0, weights=self.weights))
 
-    def limits(self) -> tuple[_Each, _Each]:
-        """The first width, and the least: below that, rounding in the excess would show."""
+    def least_width(self, x: Vector, first: _Each) -> _Each:
+        """Below this, rounding in the excess would show."""
+        terms = self.size_of(self.excess(x) - self.excess(0 * x))
+        return tolerance(x) * terms + epsilon(x) * nonzero_or_one(first)
+
+    def first_width(self) -> _Each:
         x = self.S.project(self.start)
-        excess = self.excess(x)
-        first, terms = self.size_of(excess), self.size_of(excess - self.excess(0 * x))
-        least = epsilon(x) ** 0.5 * first + tolerance(x) * nonzero_or_one(first + terms)
-        return first + least, least
+        size = self.size_of(self.excess(x))
+        return size + self.least_width(x, size)
 
     def solve(self, width: _Each, size: _Each, start: Vector) -> tuple[Vector, Integer]:
         problem = self.loss.problem(width, size, self.S, self.constraints)
@@ -94,7 +96,7 @@ class _Pilots(NamedTuple):
             (f_n, enlarged_set(self.S, constraint_counts(f_n)), start),
         )
 
-    def goal(self, x: Vector, width: _Each, least: _Each) -> Smoothing:
+    def goal(self, x: Vector, width: _Each, first: _Each) -> Smoothing:
         """As judged from the solution x at this width."""
         if self.given_width is not None:
             return Smoothing(self.given_width, jnp.zeros(width.shape, bool))
@@ -102,7 +104,7 @@ class _Pilots(NamedTuple):
         rule = partial(default_width, weights=self.weights, variables=self.loss.variables)
         response = excess if self.response is None else self.response
         wanted, tied = jax.vmap(rule)(excess.T, response.T, width)
-        return Smoothing(jnp.maximum(wanted, least), tied)
+        return Smoothing(jnp.maximum(wanted, self.least_width(x, first)), tied)
 
 
 class _Stage(NamedTuple):
@@ -114,7 +116,7 @@ class _Stage(NamedTuple):
 
 
 def _last_stage(pilots: _Pilots) -> _Stage:
-    first, least = pilots.limits()
+    first = pilots.first_width()
 
     def is_wide(stage: _Stage) -> Array:
         return stage.share * first > _NARROWING * stage.goal.width
@@ -123,7 +125,7 @@ def _last_stage(pilots: _Pilots) -> _Stage:
         share = jnp.where(is_wide(stage), stage.share / _NARROWING, stage.share)
         x, status = pilots.solve(share * first, first, stage.x)
         x = jnp.where(status == 0, x, stage.x)
-        return _Stage(x, status, first, share, pilots.goal(x, share * first, least))
+        return _Stage(x, status, first, share, pilots.goal(x, share * first, first))
 
     def goes_on(stage: _Stage) -> Flag:
         return (stage.status == 0) & jnp.any(is_wide(stage))
@@ -135,9 +137,9 @@ def _last_stage(pilots: _Pilots) -> _Stage:
 
 def _with_derivative(pilots: _Pilots) -> _Stage:
     """The width depends on the data through the last pilot alone."""
-    stage, (first, least) = _last_stage(lax.stop_gradient(pilots)), pilots.limits()
+    stage, first = _last_stage(lax.stop_gradient(pilots)), pilots.first_width()
     x = pilots.solve(stage.share * first, first, stage.x)[0]
-    return stage._replace(goal=pilots.goal(x, stage.share * first, least))
+    return stage._replace(goal=pilots.goal(x, stage.share * first, first))
 
 
 @entry_point(options=QUICK_START)

@@ -267,12 +267,14 @@ class ModelFit:
         if self.tied is None or not can_be_read(self.tied):
             return ""
         tied = np.asarray(self.tied).reshape(self.status.size, -1)[np.ravel(self.ok)].any(axis=0)
+        if not tied.any():
+            return ""
         names = f" for {', '.join(np.compress(tied, self.names))}" if len(tied) > 1 else ""
         return (
             f"Many rows are tied at the hinge{names}, as whole numbers are, so the truth is likely "
             "to be one of the values that occur, and estimates may lie between those. Round each "
             "interval outwards to such values. `width` sets how far the data are blurred."
-        ) * bool(tied.any())
+        )
 
     def summary(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Summary:
         """Tabulate the estimates and intervals, with notes.
