@@ -75,6 +75,7 @@ def test_a_norm_constraint_agrees_with_slsqp():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsvi.NonlinearityWarning")
 def test_estimated_nonlinear_constraints_and_equalities_agree_with_slsqp():
     problem = svi.Problem.from_loss(
         lambda x, r: -r @ x,

@@ -103,7 +103,7 @@ def test_units_and_outliers_do_not_matter():
     for unit in (1e-6, 1e6):
         scaled = stock(unit * DEMAND, unit * 300)
         close((scaled.x / unit, scaled.width / unit), (result.x, result.width))
-    wild = stock(np.where(DEMAND.max(axis=0) == DEMAND, 1e9, DEMAND))
+    wild = stock(np.where(DEMAND.max(axis=0) == DEMAND, 1e12, DEMAND))
     np.testing.assert_allclose(wild.x, result.x, rtol=0.01)
 
 

@@ -220,8 +220,11 @@ def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesO
     only the second, after Bell and McCaffrey (2002), allows for.
     """
     kept, count = jackknife.kept, jackknife.count
-    squares = dot(jackknife.values, a) ** 2  # ψ²
+    # Where the noises in a target cancel, their rounding must not set its degrees of freedom.
+    values = jackknife.values
+    squares = unless_cancelled(dot(values, a), dot(jnp.abs(values), jnp.abs(a))) ** 2  # ψ²
     rest = 0 if jackknife.others is None else dot(a, dot(jackknife.others, a))
+    rest = jnp.where(jnp.any(squares > 0), rest, 0).astype(a.dtype)
     rest_count = jnp.maximum(count - squares.shape[0], 1)
     total = jnp.sum(squares) + rest
     parts, rest_part = ratio_or_zero(squares, total), ratio_or_zero(rest, total)
