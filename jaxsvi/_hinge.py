@@ -53,7 +53,7 @@ def hinge(u: ArrayLike, width: ArrayLike) -> Float[Array, "..."]:
         The smoothed values, which are at most 0.4 h too high. The two arguments broadcast.
 
     Examples:
-        >>> svi.hinge(jnp.array([-1.0, 0.0, 1.0]), 0.1).round(4).tolist()
+        >>> [round(svi.hinge(u, 0.1).item(), 4) for u in (-1.0, 0.0, 1.0)]
         [0.0, 0.0399, 1.0]
     """
     if not is_traced(width) and not np.all((np.asarray(width) > 0) & np.isfinite(width)):
