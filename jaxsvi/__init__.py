@@ -12,6 +12,9 @@ The examples in docstrings take these names as given.
 >>> def small_study():
 ...     q2, key = svi.examples.two_dimensional(), jax.random.key(0)
 ...     return svi.coverage_study(key, q2.problem, q2.sampler, n=10, replicates=8, truth=q2.z0)
+>>> def two_roads():
+...     days = [[[0, trips], [0, 0]] for trips in (8, 9, 11, 12)]
+...     return svi.models.road_network([0, 0], [1, 1], days, [1, 2], 4, b=1, power=1)
 """
 
 from jaxsvi import examples, models, plot

@@ -17,7 +17,9 @@ def require_pandas() -> Foreign:
 
 
 def _cell(value: Foreign) -> str:
-    return f"{value + 0:.4g}" if isinstance(value, float | np.floating) else str(value)
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0:.4g}"
 
 
 @dataclasses.dataclass(frozen=True)

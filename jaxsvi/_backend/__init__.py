@@ -8,6 +8,7 @@ from jaxsvi._backend.batching import any_in_batch, map_in_chunks
 from jaxsvi._backend.branches import cond_any, cond_each, safeguard_any, safeguard_each
 from jaxsvi._backend.compilation import QUICK_START, entry_point, with_lazy_safeguards
 from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
+from jaxsvi._backend.host import on_host
 from jaxsvi._backend.kernels import kernel
 from jaxsvi._backend.memory import require_room
 from jaxsvi._backend.meshes import undivided
@@ -27,6 +28,7 @@ __all__ = [
     "jvp",
     "kernel",
     "map_in_chunks",
+    "on_host",
     "require_room",
     "safeguard_any",
     "safeguard_each",

@@ -37,7 +37,7 @@ TargetChoice: TypeAlias = str | Callable[[Array], Numbers]
 Freedom: TypeAlias = Float[Array, "..."] | None  # Of each interval, if its method has any.
 
 
-class _Wanted(NamedTuple):
+class Wanted(NamedTuple):
     of: str
     function: Program | None
     shape: tuple[int, ...]
@@ -53,11 +53,11 @@ def require_loss(fit: Estimate, what: str) -> LossMoments:
     return fit._loss
 
 
-def _read_target(fit: Estimate, of: Unchecked) -> _Wanted:
+def _read_target(fit: Estimate, of: Unchecked) -> Wanted:
     q, d = fit.x.shape[-1], fit.z.shape[-1]
     if callable(of):
         function = trace("of", of, jax.ShapeDtypeStruct((q,), fit.x.dtype))
-        return _Wanted("x", function, function.output.shape)
+        return Wanted("x", function, function.output.shape)
     known = {
         "x": ((q,), fit._names),
         "z": ((d,), fit._enlarged_names),
@@ -78,10 +78,10 @@ def _read_target(fit: Estimate, of: Unchecked) -> _Wanted:
             '`of="value"` needs the noise of the loss, which a `covariance` of your own does not '
             "give. Use the default, `Clustered` or `NeweyWest`."
         )
-    return _Wanted(of, None, *known[of])
+    return Wanted(of, None, *known[of])
 
 
-def _for_each_target(name: str, value: Unchecked, wanted: _Wanted, *fill: float) -> HostOrDevice:
+def _for_each_target(name: str, value: Unchecked, wanted: Wanted, *fill: float) -> HostOrDevice:
     numbers = as_numbers(name, by_name(name, value, [wanted.names], *fill))
     try:
         library = jnp if is_traced(numbers) else np
@@ -132,7 +132,7 @@ def intervals(
     return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
 
 
-def _feasible(fit: Estimate, wanted: _Wanted, interval: Interval, freedom: Freedom) -> Interval:
+def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedom) -> Interval:
     """Cells keep to the set. Other ends, and unbounded ones, know only its simplest limits."""
     function, is_enlarged = wanted.function, any(fit._constraint_counts)
     is_simple = isinstance(fit.S, Simplex) and function is None and not is_enlarged
@@ -166,13 +166,24 @@ def _value_interval(
     )
 
 
-def tests(fit: Estimate, null: PerVariable, of: TargetChoice, level: float = 0.95) -> Tested:
-    """The p-values, with the default intervals at this level."""
-    level, wanted = read_level(level), _read_target(fit, of)
+def read_nulls(null: PerVariable, wanted: Wanted) -> HostOrDevice:
     nulls = _for_each_target("null", null, wanted, 0.0)
     if can_be_read(nulls) and not np.isfinite(nulls).all():
         raise ValueError("`null` must be finite.")
-    surface = quantiles.surface(fit.z.shape[-1])
+    return nulls
+
+
+def read_half_widths(half_width: PerVariable, wanted: Wanted) -> HostOrDevice:
+    widths = _for_each_target("half_width", half_width, wanted)
+    if can_be_read(widths) and not np.all((widths > 0) & (widths < np.inf)):
+        raise ValueError(f"`half_width` must be positive and finite, not {half_width!r}.")
+    return widths
+
+
+def tests(fit: Estimate, null: PerVariable, of: TargetChoice, level: float = 0.95) -> Tested:
+    """The p-values, with the default intervals at this level."""
+    level, wanted = read_level(level), _read_target(fit, of)
+    nulls, surface = read_nulls(null, wanted), quantiles.surface(fit.z.shape[-1])
     levels = Levels(_default_table(fit, level), quantiles.normal(level), surface)
     found = _run(tested, fit, wanted.function, nulls, levels, of=wanted.of, mostly_kernels=True)
     return found._replace(interval=_feasible(fit, wanted, *found[1:]))
@@ -193,10 +204,7 @@ def sample_sizes(
     fit: Estimate, half_width: PerVariable, level: float, of: TargetChoice
 ) -> Float[Array, "..."]:
     level, wanted = read_level(level), _read_target(fit, of)
-    widths = _for_each_target("half_width", half_width, wanted)
-    if can_be_read(widths) and not np.all((widths > 0) & (widths < np.inf)):
-        raise ValueError(f"`half_width` must be positive and finite, not {half_width!r}.")
-    arguments = (wanted.function, widths, _default_table(fit, level))
+    arguments = (wanted.function, read_half_widths(half_width, wanted), _default_table(fit, level))
     return _run(sample_size, fit, *arguments, of=wanted.of, mostly_kernels=True)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._backend import for_each_replicate, with_lazy_safeguards
 from jaxsvi._fit.notes import nonlinearity_note, unidentified_note, unknown_noise_note
@@ -66,15 +66,19 @@ def estimate_table(names: tuple[str, ...], label: str, **columns: Numbers) -> Ta
     return Table(labels | {key: np.ravel(value) for key, value in columns.items()}, len(labels))
 
 
-def _covariance_note(
-    fit: Estimate, degrees_of_freedom: Float[Array, "..."], method: IntervalMethod
-) -> str:
+def freedom_note(degrees_of_freedom: Float[Array, "..."]) -> str:
     known = np.asarray(degrees_of_freedom)
     known = known[known > 0]
     span = dict.fromkeys(
         f"{round(float(end(known)), 1):.10g}" for end in (np.min, np.max) if known.size
     )
-    freedom = f"{' to '.join(span) or 'no'} degrees of freedom"
+    return f"{' to '.join(span) or 'no'} degrees of freedom"
+
+
+def _covariance_note(
+    fit: Estimate, degrees_of_freedom: Float[Array, "..."], method: IntervalMethod
+) -> str:
+    freedom = freedom_note(degrees_of_freedom)
     if not method._is_cell_by_cell:
         return f"The intervals have {freedom}."
     if fit._jackknife is None:
@@ -161,7 +165,8 @@ def summarise(
         tables.append(Table(columns))
     tables += constraint_tables(fit, estimated)
     near = np.sum(np.concatenate([*distance, estimated.kink_distance], axis=-1) <= NEAR, axis=-1)
-    notes = status_notes(fit) + _theory_notes(fit, verdict, near, method)
+    notes = status_notes(fit.status, fit.steps, unidentified_note(fit))
+    notes += _theory_notes(fit, verdict, near, method)
     return assemble(fit, level, method, tables, notes, freedom)
 
 
@@ -175,15 +180,16 @@ def constraint_tables(fit: Estimate, estimated: EstimatedConstraints) -> list[Ta
     return [Table({"constraint": names, "active": active, **columns})]
 
 
-def status_notes(fit: Estimate) -> list[str]:
-    status = np.asarray(fit.status)
+def status_notes(codes: Int[Array, "..."], steps: Int[Array, "..."], detail: str = "") -> list[str]:
+    """`detail` follows the message of a single failure."""
+    status = np.asarray(codes)
     if status.ndim:
         counts = np.bincount(status.ravel(), minlength=len(Status))
         return [f"{s.name} in {counts[s]} replicates: {s.message}" for s in Status if counts[s]]
     if status == Status.OK:
-        return [f"Converged in {int(fit.steps)} steps."]
+        return [f"Converged in {int(steps)} steps."]
     failure = Status(int(status))
-    return [f"Failed ({failure.name}). {failure.message} {unidentified_note(fit)}".strip()]
+    return [f"Failed ({failure.name}). {failure.message} {detail}".strip()]
 
 
 def _theory_notes(

@@ -24,6 +24,7 @@ from jaxsvi._fit.arguments import read_arguments, replicate_bytes
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._problem.problem import Problem, require_problem
 from jaxsvi._problem.samples import Data, read_samples
+from jaxsvi._progress import progress_bar
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._status import warn_of_counts
 from jaxsvi._study.archive import Sums
@@ -132,14 +133,8 @@ def _advance(
     checkpoint_seconds: float = 0,
 ) -> Study:
     """Add rounds of `stride` replicates until there are `total`."""
-    from tqdm import tqdm
-
     saved_at, leads = time.monotonic(), jax.process_index() == 0
-    hidden = not leads or (None if progress is None else not progress)
-    delay = 0 if progress else 2
-    with tqdm(
-        total=total, initial=study.replicates, disable=hidden, delay=delay, leave=False
-    ) as bar:
+    with progress_bar(leads and progress, total=total, initial=study.replicates) as bar:
         while study.replicates < total:
             stop = min(total, study.replicates + stride)
             sums = jax.tree.map(np.add, study._sums, run(study.replicates, stop))

@@ -1,10 +1,12 @@
-"""Ready models. Each takes data as arrays or tables, and returns a `ModelFit`.
+"""Ready models. Each takes data as arrays or tables, and returns a `ModelFit` or a `NetworkFit`.
 
 Further keyword arguments (`covariance`, `solver`, `names`, `weights`) are as in `fit`.
 """
 
 from jaxsvi.models._equilibrium import cournot, traffic
 from jaxsvi.models._model import Model
+from jaxsvi.models._network.model import road_network
+from jaxsvi.models._network.result import NetworkFit
 from jaxsvi.models._newsvendor import newsvendor
 from jaxsvi.models._portfolio import mean_variance, minimum_cvar, minimum_variance
 from jaxsvi.models._regression import lasso, least_squares, logistic, ordering, quantile_regression
@@ -13,6 +15,7 @@ from jaxsvi.models._result import ModelFit
 __all__ = [
     "Model",
     "ModelFit",
+    "NetworkFit",
     "cournot",
     "lasso",
     "least_squares",
@@ -23,5 +26,6 @@ __all__ = [
     "newsvendor",
     "ordering",
     "quantile_regression",
+    "road_network",
     "traffic",
 ]

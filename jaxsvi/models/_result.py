@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsvi._data.labels import by_name
 from jaxsvi._fit import queries
-from jaxsvi._fit.notes import warn_if_unbounded
+from jaxsvi._fit.notes import unidentified_note, warn_if_unbounded
 from jaxsvi._fit.queries import TargetChoice
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.summary import (
@@ -301,7 +301,8 @@ class ModelFit:
             tables = [estimate_table(self.names, "variable", estimate=self.x, **columns)]
             if any(self.fit._constraint_counts):
                 tables += constraint_tables(self.fit, self.constraints)
-            summary = assemble(self.fit, level, chosen, tables, status_notes(self.fit), freedom)
+            notes = status_notes(self.status, self.fit.steps, unidentified_note(self.fit))
+            summary = assemble(self.fit, level, chosen, tables, notes, freedom)
         return dataclasses.replace(summary, notes=summary.notes + self._width_notes())
 
     def to_frame(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Foreign:

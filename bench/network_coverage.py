@@ -1,0 +1,111 @@
+"""Coverage on road networks. The truth is the assignment of the true means."""
+
+import os
+
+import numpy as np
+from scipy import optimize
+
+from bench import networks
+from bench.harness import LEVELS, pair, row
+from jaxsvi import models
+
+TARGETS = ("x", "time", "total_time")
+SEARCHED = 12
+
+
+def drawn(network, rng, n, link_noise=0.0, **demand_noise):
+    """Capacities are drawn so that the mean of capacity⁻⁴, and so of the time, is the network's."""
+    days = {"demand": networks.days_of(network["demand"], rng, (n,), **demand_noise)}
+    if link_noise:
+        shape = (n, len(network["tail"]))
+        slower, narrower = rng.lognormal(-(link_noise**2) / 2, link_noise, (2, *shape))
+        days |= {"free_flow": network["free_flow"] * slower}
+        days |= {"capacity": network["capacity"] / narrower**0.25}
+    return network | days
+
+
+def hits(network, n, replicates, seed, levels=LEVELS, **noise):
+    """Each target's coverage, of shape (levels, entries); that of Wald's flows; and the widths."""
+    rng, truth = np.random.default_rng(seed), models.road_network(**network)
+    covered, widths = {of: [] for of in (*TARGETS, "wald")}, []
+
+    def record(name, ends, of):
+        (low, high), true = np.asarray(ends), np.asarray(truth.estimate(of))
+        covered[name].append(np.ravel((low - 1e-6 <= true) & (true <= high + 1e-6)))
+        return np.mean((high - low)[np.isfinite(high)])
+
+    for _ in range(replicates):
+        fit = models.road_network(**drawn(network, rng, n, **noise))
+        for level in levels:
+            links, whole = (table.columns for table in fit.summary(level).tables)
+            width = record("x", (links["low"], links["high"]), "x")
+            record("time", (links["time_low"], links["time_high"]), "time")
+            record("total_time", (whole["low"], whole["high"]), "total_time")
+            widths += [width / record("wald", fit.confidence_interval(level, method="wald"), "x")]
+    shape = (replicates, len(levels), -1)
+    coverage = {name: np.reshape(found, shape).mean(axis=0) for name, found in covered.items()}
+    return coverage, np.reshape(widths, shape).mean(axis=(0, 2))
+
+
+def table(settings, replicates):
+    row(
+        "network", "n", "flows: worst", "median", "times", "total time", "Wald", "width over Wald's"
+    )
+    for seed, (name, network, n, noise) in enumerate(settings):
+        found, width = hits(network, n, replicates, seed, **noise)
+        worst = [pair(found[name].min(axis=1)) for name in (*TARGETS, "wald")]
+        row(name, n, worst[0], pair(np.median(found["x"], axis=1)), *worst[1:], pair(width, 2))
+
+
+def on_the_edge(network, link, least, most):
+    """With the multiple of its demand at which this link comes into use."""
+
+    def scaled(factor):
+        return network | {"demand": factor * network["demand"]}
+
+    def is_used(factor):
+        return float(models.road_network(**scaled(factor)).x[link] > 1e-7) - 0.5
+
+    return scaled(optimize.bisect(is_used, least, most, xtol=1e-9))
+
+
+def nguyen_dupuis():
+    usual = networks.nguyen_dupuis()
+    edge = on_the_edge(usual, 11, 0.3, 0.5)
+    settings = [("Nguyen–Dupuis", usual, 100, {}), ("A route on the edge of use", edge, 100, {})]
+    for factor in (0.98, 1.02):
+        near = edge | {"demand": factor * edge["demand"]}
+        settings.append((f"{factor} times that demand", near, 100, {}))
+    settings += [("On the edge", edge, 10, {})]
+    settings += [("On the edge, with uncertain links", edge, 50, {"link_noise": 0.2})]
+    table(settings, 2000)
+
+
+def sioux_falls():
+    if folder := os.environ.get("SIOUX_FALLS"):
+        table([("Sioux Falls", networks.read_tntp(folder)[0], 100, {})], 600)
+    else:
+        print("Skipped. Set SIOUX_FALLS to a folder with that network's three .tntp files.")
+
+
+def random_grid(rng):
+    side, zones, load = rng.integers(4, 8), rng.integers(4, 10), rng.choice([0.3, 0.7, 1.5, 3])
+    alike, n, link_noise = rng.random() < 0.3, rng.choice([15, 50, 200]), rng.choice([0, 0, 0.1])
+    name = (
+        f"{side} × {side}, {zones} zones, load {load}{', alike' * alike}, link noise {link_noise}"
+    )
+    network = networks.grid(side, zones, rng.integers(2**31), load, alike)[0]
+    return name, network, n, {"link_noise": link_noise}
+
+
+def worst_networks():
+    """The link on which each 90% interval covered least, judged on new draws."""
+    row("grid", "n", "worst flow: its own draws", "new draws", "time: own", "new", "total", "Wald")
+    for k in range(SEARCHED):
+        name, network, n, noise = random_grid(np.random.default_rng([2026, k]))
+        own, new = (hits(network, n, 150, [k, part], (0.9,), **noise)[0] for part in range(2))
+        cells = [found[of][:, own[of].argmin()] for of in TARGETS[:2] for found in (own, new)]
+        row(name, n, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))
+
+
+SECTIONS = [nguyen_dupuis, sioux_falls, worst_networks]

@@ -1,0 +1,133 @@
+"""The ways in which flow can be rerouted at an equilibrium.
+
+Paths are far too many to list, and many differ in the same stretch of road. A *detour* is such a
+stretch: +1 on the links that it takes, and -1 on those that it relieves.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from jaxsvi._roads.curves import Curves
+from jaxsvi._roads.graph import Graph
+
+_TIED = 1e-6  # Of a path's time. It is above the rounding of flows that were kept in float32.
+_FLATTEST = 1e-12  # The least slope, over the network's time for each vehicle on a link.
+
+
+class Detours(NamedTuple):
+    links: sparse.csr_array  # (detours, links)
+    back: np.ndarray  # The flow that could leave each,
+    forward: np.ndarray  # and that could join it.
+
+    @classmethod
+    def joined(cls, parts: Iterable["Detours"]) -> "Detours":
+        links, back, forward = zip(*parts, strict=True)
+        return cls(sparse.vstack(links, format="csr"), np.hstack(back), np.hstack(forward))
+
+    def only(self, which: np.ndarray) -> "Detours":
+        return Detours(*(part[which] for part in self))
+
+    def merged(self, probes: np.ndarray, *, either_way: bool) -> "Detours":
+        """Pool the flows of the detours that two random vectors cannot tell apart."""
+        keys = self.links @ probes
+        is_flipped = either_way & (keys[:, 0] < 0)
+        keys = np.where(is_flipped[:, None], -keys, keys)
+        order = np.argsort(keys[:, 0])
+        is_first = np.any(np.abs(np.diff(keys[order], axis=0, prepend=np.inf)) > 1e-9, axis=1)
+        rooms = np.where(is_flipped, (self.forward, self.back), (self.back, self.forward))
+        back, forward = (np.bincount(np.cumsum(is_first) - 1, room[order]) for room in rooms)
+        signs = sparse.diags_array(np.where(is_flipped, -1.0, 1.0), format="csr")
+        return Detours((signs @ self.links)[order[is_first]], back, forward)
+
+
+def _least_flow(links: sparse.csr_array, flow: np.ndarray, sign: int) -> np.ndarray:
+    """On the links of each row that have this sign."""
+    flows = np.where(links.data * sign > 0, flow[links.indices], np.inf)
+    return np.minimum.reduceat(flows, links.indptr[:-1])
+
+
+class Equilibrium:
+    """Each origin's flows, with a *main route* from it to every node."""
+
+    def __init__(self, graph: Graph, curves: Curves, by_origin: np.ndarray) -> None:
+        self.graph, self.by_origin, self.flow = graph, by_origin, by_origin.sum(axis=0)
+        self.time = curves.time(self.flow)
+        typical = (self.time @ self.flow or 1) / (self.flow @ self.flow or 1)
+        self.slope = np.maximum(curves.slope(self.flow), _FLATTEST * typical)
+        self.is_flat = curves.delay == 0
+        self._shortest = graph.shortest(self.time, graph.sources)
+        self.probes = np.random.default_rng(0).normal(size=(len(self.flow), 2))
+
+    @cached_property
+    def _last_link(self) -> np.ndarray:
+        """Main routes keep to the origin's heavy flows, and beyond those are the shortest."""
+        with np.errstate(divide="ignore"):
+            busiest = [
+                self.graph.shortest(1 / flow, source).last_link[0]
+                for flow, source in zip(self.by_origin, self.graph.sources[:, None], strict=True)
+            ]
+        return np.where(np.less(busiest, 0), self._shortest.last_link, busiest)
+
+    def main_routes(self, pairs: np.ndarray) -> sparse.csr_array:
+        """A row for each of these positions in the flattened table of demand."""
+        origin, destination = np.divmod(pairs, len(self.by_origin))
+        ends = np.where(origin == destination, self.graph.sources[origin], destination)
+        return self.graph.paths(self._last_link, origin, ends)
+
+    def detours_from(self, zone: int, *, tied: bool) -> Detours:
+        """The quickest through each link off its main routes: the `tied` ones, or the others."""
+        graph, flow, distance = self.graph, self.by_origin[zone], self._shortest.distance[zone]
+        with np.errstate(invalid="ignore"):
+            lost = np.maximum(distance[graph.tail] + self.time - distance[graph.head], 0)
+        lost[np.isinf(distance[graph.tail])] = np.inf
+        # A detour rejoins the origin's traffic by the way that loses least.
+        onward = graph.reversed().shortest(lost, np.unique(graph.head[flow > 0]), joint=True)
+        lost += onward.distance[0, graph.head]
+        is_tied = (flow > 0) | (lost <= _TIED * distance[graph.head])
+        is_aside = self._last_link[zone, graph.head] != np.arange(len(flow))
+        (link,) = np.nonzero(np.isfinite(lost) & is_aside & (is_tied == tied))
+
+        after = graph.reversed().paths(onward.last_link, 0 * link, graph.head[link])
+        rejoined = graph.head[link] + (after @ (graph.head - graph.tail)).astype(int)
+        before, relieved = (
+            graph.paths(self._last_link, np.full_like(link, zone), ends)
+            for ends in (graph.tail[link], rejoined)
+        )
+        links = before + sparse.eye_array(len(flow), format="csr")[link] + after - relieved
+        found = Detours(links, _least_flow(links, flow, 1), _least_flow(links, flow, -1))
+        return found.only(np.isfinite(found.forward))  # A mere loop relieves nothing.
+
+    @property
+    def origins(self) -> list[int]:
+        """Those that send traffic, or the first if none does."""
+        return np.flatnonzero(self.by_origin.any(axis=1)).tolist() or [0]
+
+    @cached_property
+    def tied(self) -> Detours:
+        found = Detours.joined(self.detours_from(zone, tied=True) for zone in self.origins)
+        return found.merged(self.probes, either_way=True)
+
+    @cached_property
+    def is_used(self) -> np.ndarray:
+        """Which tied detours share their traffic, beyond what a solver may leave behind."""
+        links, back, forward = self.tied
+        balancing_shift = -(links @ self.time) / (abs(links) @ self.slope)
+        return (
+            np.minimum.reduce([back, forward, back + balancing_shift, forward - balancing_shift])
+            > 0
+        )
+
+    def unidentified(self) -> np.ndarray:
+        """The links whose flow tied detours can change with no change in any time."""
+        if not self.is_flat.any() or not len(self.tied.back):
+            return np.zeros_like(self.is_flat)
+        mix = np.random.default_rng(0).normal(size=len(self.tied.back))
+        if not self.is_flat.all():
+            felt = self.tied.links[:, ~self.is_flat]
+            mix -= felt @ linalg.lsqr(felt, mix, atol=1e-14, btol=1e-14, iter_lim=100 * len(mix))[0]
+        return self.is_flat & (np.abs(mix @ self.tied.links) > 1e-6)

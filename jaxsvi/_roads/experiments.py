@@ -1,0 +1,125 @@
+"""For each target, a small affine problem whose first variable moves as that target does.
+
+Its other variables y are the flows on the detours that matter most to the target. The remaining
+detours keep their state, used or unused, and are eliminated. With d for the change in link flows
+that each y makes, and a for the target's gradient, one scenario's F is
+
+    t - aᵀ d y - (the target's noise if y is held)
+    dᵀ D d y + excess + dᵀ φ
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import sparse, special
+
+from jaxsvi._roads.detours import Equilibrium
+from jaxsvi._roads.kinks import Kinks, find_kinks
+from jaxsvi._types import HostOrDevice
+
+KEPT = 16
+_CHUNK_ENTRIES = 2**23
+
+
+class Noise(NamedTuple):
+    """Each link's deviations in the n scenarios."""
+
+    flow: np.ndarray  # If each pair's keeps to its main route.
+    time: np.ndarray  # At the equilibrium's flows.
+    # (n, k): from deviations to the response of their mean to independent standard normals.
+    root: sparse.csr_array
+
+
+class Experiments(NamedTuple):
+    """F(x) = jacobian @ x + a row of `offsets`, over a box. Each has a leading axis of targets."""
+
+    jacobian: HostOrDevice
+    offsets: HostOrDevice
+    lower: HostOrDevice
+    upper: HostOrDevice
+
+    @classmethod
+    def idle(cls, count: int, n: int) -> "Experiments":
+        """With no noise, and every y held at zero."""
+        upper = np.tile(np.pad([np.inf], (0, KEPT)), (count, 1))
+        jacobian = np.tile(np.eye(1 + KEPT), (count, 1, 1))
+        return cls(jacobian, np.zeros((count, n, 1 + KEPT)), -upper, upper)
+
+    def transformed(self, shift: Float[Array, " m"], factor: Float[Array, " m"]) -> "Experiments":
+        """Those whose first variable is shift + factor × t."""
+        jacobian = jnp.asarray(self.jacobian).at[:, 0, 1:].multiply(factor[:, None])
+        offsets = jnp.asarray(self.offsets).at[..., 0].multiply(factor[:, None])
+        return self._replace(jacobian=jacobian, offsets=offsets.at[..., 0].add(-shift[:, None]))
+
+
+def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Times a detour's row, the change in flows that noise of twice the usual size makes by it."""
+    is_used = np.arange(len(errors)) < kinks.overlap.shape[1]
+    gap = np.where(is_used, np.minimum(kinks.back, kinks.forward), kinks.excess)
+    spread = 2 * errors + np.finfo(float).eps * gap + np.finfo(float).tiny
+    distance, curvature = gap / spread, np.einsum("kl,kl,l->k", kinks.rows, kinks.rows, slope)
+    chance = special.ndtr(-distance)
+    overshoot = spread * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) - gap * chance
+    return np.minimum(overshoot / curvature, np.where(is_used, np.inf, chance * kinks.forward))
+
+
+def _reduced(
+    kinks: Kinks,
+    slope: np.ndarray,
+    responses: np.ndarray,
+    kept: np.ndarray,
+    effects: np.ndarray,
+    in_cell: np.ndarray,
+) -> Experiments:
+    """`responses` are rows @ φ; `effects` are rows @ a; `in_cell` is how the target deviates."""
+    (count, size), used = kept.shape, kinks.overlap.shape[1]
+    is_used, unit, rows = kept < used, np.eye(size), kinks.rows[kept]
+    gram = (rows * slope) @ rows.mT * (is_used[:, :, None] == is_used[:, None])
+    both_used = is_used[:, :, None] & is_used[:, None]
+    inverse = np.linalg.inv(np.where(both_used, gram, unit))
+    overlap = np.zeros(gram.shape)
+    target, row, column = np.nonzero(~is_used[:, :, None] & is_used[:, None])
+    overlap[target, row, column] = kinks.overlap[kept[target, row] - used, kept[target, column]]
+    # d = mixing @ rows, in units of y that give the Jacobian a diagonal of 1.
+    mixing = (unit + overlap) @ inverse
+    scale = np.sqrt(np.einsum("tij,tij->ti", mixing @ gram, mixing))
+    mixing /= scale[..., None]
+    gains = np.einsum("tij,tj->ti", mixing, effects)
+    undone = (gains * scale * is_used)[..., None] * responses[kept]
+    held = in_cell + undone.sum(axis=1)
+    held *= np.abs(held).max(axis=1, keepdims=True) > 1e-9 * np.abs(in_cell).max(1, keepdims=True)
+
+    jacobian, offsets, lower, upper = map(np.asarray, Experiments.idle(count, held.shape[1]))
+    y = slice(1, 1 + size)
+    jacobian[:, 0, y], jacobian[:, y, y] = -gains, mixing @ gram @ mixing.mT
+    offsets[..., 0] = -held
+    offsets[..., y] = (mixing @ responses[kept] + (kinks.excess[kept] / scale)[..., None]).mT
+    lower[:, y], upper[:, y] = -kinks.back[kept] * scale, kinks.forward[kept] * scale
+    return Experiments(jacobian, offsets, lower, upper)
+
+
+def _deviations(state: Equilibrium, face: np.ndarray, noise: Noise) -> np.ndarray:
+    """Of the link flows, within the equilibrium's cell."""
+    return noise.flow - face @ (face.T @ (state.slope[:, None] * noise.flow + noise.time))
+
+
+def experiments(
+    state: Equilibrium, noise: Noise, of_flows: sparse.csr_array, of_times: sparse.csr_array
+) -> Experiments:
+    """The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise."""
+    force = state.slope[:, None] * noise.flow + noise.time
+    kinks = find_kinks(state, force @ noise.root)
+    in_cell = of_flows @ _deviations(state, kinks.face, noise) + of_times @ noise.time
+    responses = kinks.rows @ force
+    importance = _importance(kinks, state.slope, np.linalg.norm(responses @ noise.root, axis=1))
+    chunk, parts = max(1, _CHUNK_ENTRIES // (KEPT * max(force.shape))), []
+    for first in range(0, len(in_cell), chunk):
+        gradients = of_flows[first : first + chunk]
+        involved = np.unique(gradients.indices)
+        effects = gradients[:, involved] @ kinks.rows[:, involved].T
+        kept = np.argsort(-np.abs(effects) * importance, axis=1)[:, :KEPT]
+        own = np.take_along_axis(effects, kept, axis=1), in_cell[first : first + chunk]
+        parts.append(_reduced(kinks, state.slope, responses, kept, *own))
+    return Experiments(*map(np.concatenate, zip(*parts, strict=True)))

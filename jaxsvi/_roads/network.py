@@ -1,0 +1,139 @@
+"""A network with its scenarios, and all that is asked of it in NumPy."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxsvi._progress import progress_bar
+from jaxsvi._roads.assignment import assign
+from jaxsvi._roads.curves import Curves
+from jaxsvi._roads.detours import Equilibrium
+from jaxsvi._roads.experiments import Experiments, Noise, experiments
+from jaxsvi._roads.graph import Graph
+from jaxsvi._roads.kinks import face_of
+from jaxsvi._status import Status
+from jaxsvi._types import Foreign, HostOrDevice
+
+
+class Layout(NamedTuple):
+    tail: tuple[int, ...]
+    head: tuple[int, ...]
+    zones: int
+    first_through: int
+
+    @property
+    def graph(self) -> Graph:
+        return Graph.of(np.array(self.tail), np.array(self.head), self.zones, self.first_through)
+
+    def stranded(self, demand: np.ndarray) -> np.ndarray:
+        """The origin and destination of each pair that has demand and no route."""
+        graph = self.graph
+        distance = graph.shortest(np.ones(len(self.tail)), graph.sources).distance[:, : self.zones]
+        return np.argwhere((demand > 0) & np.isinf(distance) & ~np.eye(self.zones, dtype=bool))
+
+
+class Conditions(NamedTuple):
+    """The demand, free-flow times and delays have a leading axis of scenarios, or of one."""
+
+    demand: HostOrDevice
+    curves: Curves
+
+    def _each(self, function: Foreign) -> "Conditions":
+        free_flow, delay, *shape = self.curves
+        return Conditions(function(self.demand), Curves(*map(function, (free_flow, delay)), *shape))
+
+    def mean(self, weights: HostOrDevice | None) -> "Conditions":
+        """Without that axis. The weights have the mean 1."""
+        return self._each(partial(_mean, weights))
+
+    def deviations(self, weights: np.ndarray) -> "Conditions":
+        return self._each(lambda rows: rows - _mean(weights, rows))
+
+
+def _mean(weights: HostOrDevice | None, rows: HostOrDevice) -> HostOrDevice:
+    if weights is None or len(rows) == 1:
+        return rows[0]
+    # About the first row, so that a constant is its own mean exactly.
+    shares = weights.reshape(-1, *(1,) * (rows.ndim - 1))
+    return rows[0] + (shares * (rows - rows[:1])).mean(axis=0)
+
+
+class Solved(NamedTuple):
+    by_origin: Foreign
+    status: Foreign
+    relative_gap: Foreign
+    steps: Foreign
+    unidentified: Foreign
+
+
+def solve(layout: Layout, tolerance: float, progress: bool | None, mean: Conditions) -> Solved:
+    (demand, curves), graph, links = mean, layout.graph, len(layout.tail)
+    is_finite = all(np.isfinite(part).all() for part in (demand, *curves))
+    if not is_finite or len(layout.stranded(demand)):
+        status = Status.EMPTY_SET if is_finite else Status.NON_FINITE
+        return Solved(np.zeros((layout.zones, links)), int(status), np.nan, 0, np.zeros(links))
+    form = "Assigning traffic: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with progress_bar(progress, total=1, bar_format=form, miniters=0) as bar:
+
+        def show(gap: float) -> None:
+            bar.set_postfix_str(f"relative gap {gap:.1e}", refresh=False)
+            bar.update(max(0, np.log(max(gap, tolerance)) / np.log(tolerance) - bar.n))
+
+        by_origin, gap, rounds = assign(graph, curves, demand, tolerance, show)
+    if not gap <= tolerance:
+        return Solved(by_origin, int(Status.NOT_CONVERGED), gap, rounds, np.zeros(links))
+    return Solved(by_origin, 0, gap, rounds, Equilibrium(graph, curves, by_origin).unidentified())
+
+
+def cell(layout: Layout, mean: Conditions, by_origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Z, with columns of zeros to make it square; and each pair's main route."""
+    links, pairs = len(layout.tail), layout.zones**2
+    if not all(np.isfinite(part).all() for part in mean.curves):
+        return np.zeros((links, links)), np.zeros((pairs, links))
+    state = Equilibrium(layout.graph, mean.curves, by_origin)
+    face, routes = face_of(state), state.main_routes(np.arange(pairs))
+    return np.pad(face, ((0, 0), (0, links - face.shape[1]))), routes.toarray()
+
+
+def _noise(
+    state: Equilibrium, scenarios: Conditions, weights: np.ndarray, groups: np.ndarray
+) -> Noise:
+    (demand, curves), n = scenarios.deviations(weights), len(weights)
+    (varying,) = np.nonzero(demand.any(axis=0).ravel())
+    flow = demand.reshape(len(demand), -1)[:, varying] @ state.main_routes(varying)
+    flow, time = (np.broadcast_to(a, (n, a.shape[1])).T for a in (flow, curves.time(state.flow)))
+    count = max(2, len(np.unique(groups[weights > 0])))
+    shares = weights / n * np.sqrt(count / (count - 1))
+    return Noise(flow, time, sparse.csr_array((shares, (np.arange(n), groups))))
+
+
+def _gradients(state: Equilibrium, of: str) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """In the flows, and in the times at fixed flows."""
+    unit, slope = sparse.eye_array(len(state.flow), format="csr"), state.slope * ~state.is_flat
+    if of == "total_time":
+        parts = (state.time + slope * state.flow, state.flow)
+        return sparse.csr_array(parts[0][None]), sparse.csr_array(parts[1][None])
+    return (unit, 0 * unit) if of == "x" else (sparse.diags_array(slope, format="csr"), unit)
+
+
+def linearised(
+    layout: Layout,
+    named: tuple[str, ...],
+    gradients: np.ndarray,
+    scenarios: Conditions,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    by_origin: np.ndarray,
+    ok: np.ndarray,
+) -> Experiments:
+    """For the targets with these `gradients` in the flows, and then for the `named` ones."""
+    if not ok:
+        count = len(gradients) + sum(1 if of == "total_time" else len(layout.tail) for of in named)
+        return Experiments.idle(count, len(weights))
+    state = Equilibrium(layout.graph, scenarios.mean(weights).curves, by_origin)
+    own = sparse.csr_array(np.nan_to_num(gradients, posinf=0, neginf=0))
+    parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
+    of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
+    return experiments(state, _noise(state, scenarios, weights, groups), of_flows, of_times)

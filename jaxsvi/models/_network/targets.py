@@ -1,0 +1,107 @@
+"""Fit the small problem of each of a network's targets, as any other problem is fitted."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from jaxsvi._backend import QUICK_START, entry_point, map_in_chunks, with_lazy_safeguards
+from jaxsvi._backend.context import in_a_trace
+from jaxsvi._fit.arguments import FitArguments, read_arguments
+from jaxsvi._fit.one_replicate import any_suspect, fit_one
+from jaxsvi._fit.result import Fit
+from jaxsvi._inference.covariance.estimators import Estimator
+from jaxsvi._inference.covariance.groups import Groups
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
+from jaxsvi._linalg import dot
+from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.samples import read_samples
+from jaxsvi._progress import progress_bar
+from jaxsvi._roads.experiments import Experiments
+from jaxsvi._sets.box import Box
+from jaxsvi._types import Matrix, Scalar, Unchecked, Vector
+
+T = TypeVar("T")
+
+_CHUNK = 32  # One compilation then serves any network and any target, for each n.
+
+
+class Sampling(NamedTuple):
+    """How the scenarios were drawn."""
+
+    weights: Float[Array, "*batch n"]
+    estimator: Estimator
+    groups: Groups | None  # For the jackknife.
+
+    @property
+    def codes(self) -> Int[Array, " n"]:
+        """Of the groups of scenarios that are independent."""
+        n = len(self.weights)
+        return self.estimator._groups(n).codes(n)
+
+
+def _affine(jacobian: Matrix, x: Vector, offset: Vector) -> Vector:
+    return dot(jacobian, x) + offset
+
+
+def _problem(one: Experiments) -> Problem:
+    return Problem(Partial(_affine, one.jacobian), Box(one.lower, one.upper))
+
+
+def read_sampling(
+    n: int,
+    dtype: DTypeLike,
+    covariance: CovarianceChoice,
+    weights: Unchecked,
+    tables: dict[str, Unchecked],
+) -> Sampling:
+    is_estimator = isinstance(covariance, str | Estimator | None) or callable(covariance)
+    if not is_estimator:
+        raise ValueError(
+            "A road network's `covariance` cannot be a matrix, since it has no fixed F. Use the "
+            'default, "sample", `Clustered` or `NeweyWest`.'
+        )
+    example = jax.tree.map(lambda a: a[0].astype(dtype), Experiments.idle(1, n))
+    beside = {**tables, "weights": weights, **cluster_labels(covariance)}
+    data = read_samples(_problem(example), example.offsets, beside=beside)
+    read = read_arguments(data, None, covariance, np.ones(n) if weights is None else weights)
+    return Sampling(read.f_n.weights, read.estimator, read.groups)
+
+
+def first(x: Vector) -> Scalar:
+    return x[0]
+
+
+@entry_point(options=QUICK_START)
+def _fit_each(experiments: Experiments, sampling: Sampling) -> Fit:
+    def fit(one: Experiments) -> Fit:
+        problem, start = _problem(one), jnp.zeros_like(one.lower)
+        f_n = problem._sample_average(one.offsets, 1, [None]).with_weights(sampling.weights)
+        target = jnp.eye(1, len(start), dtype=start.dtype)
+        return fit_one(FitArguments(f_n, problem.S, start, *sampling[1:], target), None)
+
+    return map_in_chunks(fit, experiments, _CHUNK)
+
+
+def ask_each(
+    query: Callable[[Fit], T], experiments: Experiments, sampling: Sampling, progress: bool | None
+) -> T:
+    """`query` of the batch of their fits. Outside a trace, only a chunk of those is held."""
+
+    def ask(part: Experiments) -> T:
+        return query(with_lazy_safeguards(_fit_each, part, sampling, failed=any_suspect))
+
+    if in_a_trace(experiments):
+        return ask(experiments)
+    count, parts = len(experiments.lower), []
+    with progress_bar(progress, total=count, desc="Intervals") as bar:
+        for start in range(0, count, _CHUNK):
+            rows = np.arange(start, start + _CHUNK).clip(max=count - 1)
+            parts.append(jax.device_get(ask(Experiments(*(a[rows] for a in experiments)))))
+            bar.update(min(_CHUNK, count - start))
+    return jax.tree.map(lambda *arrays: jnp.asarray(np.concatenate(arrays)[:count]), *parts)
