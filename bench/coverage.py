@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsvi as svi
 from bench import coverage_settings as settings
-from bench import harness, network_coverage, programs, score_coverage, small_samples
+from bench import harness, network_coverage, programs, score_coverage, shape_coverage, small_samples
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.nonlinearity import nonlinearity
 
@@ -81,5 +81,5 @@ if __name__ == "__main__":
     )
     sections = {group.__name__: partial(table, group) for group in groups}
     others = (simultaneous, models, *small_samples.SECTIONS, nonlinearity, score_coverage.score)
-    others += (*programs.SECTIONS, *network_coverage.SECTIONS)
+    others += (*programs.SECTIONS, *network_coverage.SECTIONS, *shape_coverage.SECTIONS)
     harness.run_sections(sections | {section.__name__: section for section in others})

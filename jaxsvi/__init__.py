@@ -38,6 +38,7 @@ from jaxsvi._pickles import keep_released_names as _keep_released_names
 from jaxsvi._problem.problem import AffineProblem, Problem
 from jaxsvi._sets.base import Set
 from jaxsvi._sets.box import Box, Orthant, Reals
+from jaxsvi._sets.parsing import parse_constraints
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._sets.product import Product
 from jaxsvi._sets.simplex import Simplex
@@ -104,6 +105,7 @@ __all__ = [
     "models",
     "normal_map",
     "normal_map_derivative",
+    "parse_constraints",
     "plot",
     "score_region",
     "solve",

@@ -19,7 +19,7 @@ def require_pandas() -> Foreign:
 def _cell(value: Foreign) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0:.4g}"
+    return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value + 0:.4g}"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -67,11 +67,11 @@ class _Loader(SourceFileLoader):
         for outer in (tree, *(node for node in tree.body if isinstance(node, ast.ClassDef))):
             for node in outer.body:
                 if isinstance(node, ast.FunctionDef):
-                    node.decorator_list.append(ast.Name("_checked", ast.Load()))
+                    node.decorator_list.append(ast.Name("_check_shapes", ast.Load()))
         return compile(ast.fix_missing_locations(tree), self.path, "exec")
 
     def exec_module(self, module):
-        module._checked = checked
+        module._check_shapes = checked
         super().exec_module(module)
 
 

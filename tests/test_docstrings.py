@@ -20,6 +20,8 @@ RESULTS = (
     svi.Study,
     svi.Interval,
     svi.models.ModelFit,
+    svi.models.NetworkFit,
+    svi.models.Prediction,
 )
 # Their classes' examples show these.
 TO_OVERRIDE = (

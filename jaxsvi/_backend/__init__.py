@@ -4,7 +4,7 @@ The mathematical packages are written for one replicate, and use only these name
 which keep them fast in a `vmap` over many.
 """
 
-from jaxsvi._backend.batching import any_in_batch, map_in_chunks
+from jaxsvi._backend.batching import any_in_batch, in_equal_pieces, map_in_chunks
 from jaxsvi._backend.branches import cond_any, cond_each, safeguard_any, safeguard_each
 from jaxsvi._backend.compilation import QUICK_START, entry_point, with_lazy_safeguards
 from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
@@ -25,6 +25,7 @@ __all__ = [
     "entry_point",
     "for_each_replicate",
     "guard",
+    "in_equal_pieces",
     "jvp",
     "kernel",
     "map_in_chunks",

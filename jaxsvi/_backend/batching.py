@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
@@ -96,6 +98,25 @@ def map_in_chunks(function: Callable[[PyTree], T], batch: PyTree, chunk: int) ->
 
     out = lax.map(run, (jax.tree.map(stack, batch), chunk_starts(count, chunk)))
     return jax.tree.map(partial(join_chunks, count), out)
+
+
+def in_equal_pieces(
+    function: Callable[[PyTree], T],
+    batch: PyTree,
+    size: int,
+    done: Callable[[int], object] = int,
+) -> T:
+    """`function(batch)` outside a trace, with one compilation for batches of any length.
+
+    `done` is told how many members each piece has finished.
+    """
+    batch, parts = jax.device_get(batch), []
+    count = len(jax.tree.leaves(batch)[0])
+    for start in range(0, count, size):
+        members = np.arange(start, start + size).clip(max=count - 1)
+        parts.append(jax.device_get(function(jax.tree.map(itemgetter(members), batch))))
+        done(min(size, count - start))
+    return jax.tree.map(lambda *arrays: jnp.asarray(np.concatenate(arrays)[:count]), *parts)
 
 
 def chunk_starts(count: int, chunk: int) -> Int[Array, " chunks"]:

@@ -13,7 +13,9 @@ from jaxsvi._trees import is_float
 T = TypeVar("T")
 
 
-def on_host(function: Callable[..., T], shapes: T, *args: PyTree, no_derivative: str = "") -> T:
+def on_host(
+    function: Callable[..., T], shapes: PyTree, *args: PyTree, no_derivative: str = ""
+) -> T:
     """`function(*args)` in float64, with its results cast to these shapes' dtypes.
 
     Inside a trace it is a callback, which takes a batch one member at a time. Differentiating it

@@ -56,7 +56,7 @@ def _advice_for_text(text: str) -> str | None:
     return next((say for form, say in _ADVICE.items() if re.fullmatch(form, text.strip())), None)
 
 
-def _require_split_lines(name: str, frame: Frame) -> None:
+def require_split_lines(name: str, frame: Frame) -> None:
     """With the wrong separator, decimal commas can even leave a column of plausible numbers."""
     if len(frame.columns) > 1 or not len(frame.rows):
         return
@@ -127,8 +127,42 @@ def _refuse_text(name: str, frame: Frame, column: Column) -> None:
     )
 
 
+def _require_present(name: str, frame: Frame, label: Unchecked, missing: np.ndarray) -> None:
+    if missing.any():
+        raise ValueError(
+            f"`{name}` has a missing value in column {label!r}, "
+            f"row {frame.row(int(np.argmax(missing)))}. Fill it or drop the row."
+        )
+
+
+def _is_meant_as_amounts(column: Column) -> bool:
+    """Most of its rows have numbers or dates, however badly they were read."""
+    cells = column.values[~column.missing]
+    distinct, counts = np.unique(cells.astype(str), return_counts=True)
+    is_figure = [bool(re.search(r"\d", text) and _advice_for_text(text)) for text in distinct]
+    return bool(2 * counts[is_figure].sum() > len(cells))
+
+
+def variables_of(name: str, frame: Frame, as_factors: set[str]) -> dict[str, np.ndarray]:
+    """The columns of amounts, in a table that may have factors too. Neither may have a gap."""
+    _require_no_blanks(name, frame)
+    amounts = {}
+    for column in frame.columns:
+        may_be_factor = column.label in as_factors
+        if not column.is_categorical and (
+            _is_numeric(column) or (not may_be_factor and _is_meant_as_amounts(column))
+        ):
+            try:
+                amounts[column.label] = numbers_of(name, Frame([column], frame.rows, True))
+            except ValueError as error:
+                hint = "" if _is_numeric(column) else f" For a factor, write C({column.label})."
+                raise ValueError(f"{error}{hint}") from None
+        _require_present(name, frame, column.label, column.missing)
+    return amounts
+
+
 def numbers_of(name: str, frame: Frame) -> np.ndarray:
-    _require_split_lines(name, frame)
+    require_split_lines(name, frame)
     if not frame.columns:
         return np.zeros((len(frame.rows), 0))
     _require_no_extra_lines(name, frame)
@@ -145,11 +179,7 @@ def numbers_of(name: str, frame: Frame) -> np.ndarray:
             _refuse_text(name, frame, column)
     arrays = []
     for label, values, missing, _ in frame.columns:
-        if missing.any():
-            raise ValueError(
-                f"`{name}` has a missing value in column {label!r}, "
-                f"row {frame.row(int(np.argmax(missing)))}. Fill it or drop the row."
-            )
+        _require_present(name, frame, label, missing)
         arrays.append(values.astype(np.float64) if values.dtype == object else values)
         if (infinite := np.isinf(arrays[-1])).any():
             row = frame.row(int(np.argmax(infinite)))

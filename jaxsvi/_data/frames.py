@@ -1,10 +1,11 @@
 """One view of the tables of pandas, Polars, Arrow and xarray. None is imported until it is met."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsvi._tables import require_pandas
 from jaxsvi._types import Foreign
 
 
@@ -63,19 +64,48 @@ def densified(value: Foreign) -> Foreign:
     return value.toarray() if hasattr(value, "toarray") else value
 
 
+def pandas_frame(table: Foreign) -> Frame:
+    items = [(table.name, table)] if table.ndim == 1 else table.items()
+    columns = [
+        Column(label, c.to_numpy(), c.isna().to_numpy(), c.dtype.name == "category")
+        for label, c in items
+    ]
+    return Frame(columns, table.index, table.ndim == 1)
+
+
 def as_frame(value: Foreign) -> Frame | None:
     if (table := _as_pandas(value)) is not None:
-        items = [(table.name, table)] if table.ndim == 1 else table.items()
-        columns = [
-            Column(label, c.to_numpy(), c.isna().to_numpy(), c.dtype.name == "category")
-            for label, c in items
-        ]
-        return Frame(columns, table.index, table.ndim == 1)
+        return pandas_frame(table)
     if (table := _as_narwhals(value)) is not None:
         is_series = len(table.shape) == 1
         columns = [_of_narwhals(c) for c in ([table] if is_series else table.iter_columns())]
         return Frame(columns, range(len(table)), is_series)
     return None
+
+
+def to_pandas(name: str, value: Foreign) -> Foreign:
+    """Any table, or a dict of columns, as a DataFrame whose labels are text."""
+    pandas = require_pandas()
+    if (other := _as_narwhals(value)) is not None and len(other.shape) == 2:
+        value = {series.name: _as_pandas_column(series) for series in other.iter_columns()}
+    elif isinstance(value, Mapping) and not any(map(np.ndim, value.values())):
+        value = {label: [cell] for label, cell in value.items()}
+    table = _as_pandas(value)
+    if isinstance(value, Mapping) or getattr(getattr(value, "dtype", None), "names", None):
+        table = pandas.DataFrame(value)
+    if table is None or table.ndim != 2:
+        raise TypeError(
+            f"`{name}` must be a table, or a dict of columns, not a {type(value).__name__}."
+        )
+    return table.rename(columns=str)
+
+
+def _as_pandas_column(series: Foreign) -> Foreign:
+    _, values, _, is_categorical = _of_narwhals(series)
+    if not is_categorical:
+        return series.to_list() if values.dtype.kind in "OU" else values
+    order = getattr(series.dtype, "categories", None)  # An Enum's.
+    return require_pandas().Categorical(series.to_list(), order and list(order), bool(order))
 
 
 def _of_narwhals(series: Foreign) -> Column:

@@ -1,5 +1,6 @@
 """Values for each variable, matched to the variables by name where both have names."""
 
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 
@@ -17,6 +18,7 @@ Names = tuple[str, ...]
 Namings = Sequence[Names | None]
 
 _REQUIRED = object()
+_MOST_LISTED = 10
 
 
 def read_names(names: Unchecked, default: Names | None, q: int) -> Names | None:
@@ -50,6 +52,17 @@ def require_distinct(name: str, labels: Sequence[str]) -> None:
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise ValueError(f"`{name}` goes by name, but {repeated!r} is a duplicate label.")
+
+
+def nearest_names(name: str, known: Sequence[str]) -> str:
+    """A sentence for an error about a name that is not known."""
+    parts = [other for other in known if name.lower() in re.findall(r"\w+", other.lower())]
+    alike = difflib.get_close_matches(name.lower(), [other.lower() for other in known], 5)
+    near = [*(other for low in alike for other in known if other.lower() == low), *parts]
+    listed = ", ".join(map(repr, list(dict.fromkeys(near or known))[:_MOST_LISTED]))
+    if near:
+        return f"The nearest: {listed}."
+    return f"The names are {listed}{' and more' * (len(known) > _MOST_LISTED)}."
 
 
 def naming_for(name: str, keys: Names, namings: Namings) -> Names | None:

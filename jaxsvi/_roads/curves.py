@@ -1,12 +1,13 @@
 """Link times as a function of flow."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Array
 
-from jaxsvi._types import HostOrDevice
+from jaxsvi._types import Foreign
 
-_PerLink = Float[HostOrDevice, "*batch links"]
+PerLink = TypeVar("PerLink", np.ndarray, Array)
 
 
 class Curves(NamedTuple):
@@ -15,20 +16,17 @@ class Curves(NamedTuple):
     The time is linear in `free_flow` and `delay`, so their means give the mean time.
     """
 
-    free_flow: _PerLink
-    delay: _PerLink
-    unit: _PerLink
-    power: _PerLink
+    free_flow: Foreign
+    delay: Foreign
+    unit: Foreign
+    power: Foreign
 
-    def load(self, flow: _PerLink) -> _PerLink:
-        return (flow / self.unit) ** self.power
+    def time(self, flow: PerLink) -> PerLink:
+        return self.free_flow + self.delay * (flow / self.unit) ** self.power
 
-    def time(self, flow: _PerLink) -> _PerLink:
-        return self.free_flow + self.delay * self.load(flow)
-
-    def slope(self, flow: _PerLink) -> _PerLink:
+    def slope(self, flow: PerLink) -> PerLink:
         return self.delay * self.power / self.unit * (flow / self.unit) ** (self.power - 1)
 
-    def integral(self, flow: _PerLink) -> _PerLink:
+    def integral(self, flow: PerLink) -> PerLink:
         """Each link's term in Beckmann's objective."""
-        return flow * (self.free_flow + self.delay * self.load(flow) / (self.power + 1))
+        return flow * self._replace(delay=self.delay / (self.power + 1)).time(flow)

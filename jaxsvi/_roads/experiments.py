@@ -20,6 +20,8 @@ from jaxsvi._roads.kinks import Kinks, find_kinks
 from jaxsvi._types import HostOrDevice
 
 KEPT = 16
+# In standard errors, as in the climb. A bias of this size costs a 90% interval about 0.01.
+_NEGLIGIBLE = 0.25
 _CHUNK_ENTRIES = 2**23
 
 
@@ -65,11 +67,25 @@ def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarr
     return np.minimum(overshoot / curvature, np.where(is_used, np.inf, chance * kinks.forward))
 
 
+def _chosen(shifts: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kinks that would shift each target most, and which of those matter.
+
+    Each kink in play widens the interval, however little it moves the target. So the weakest keep
+    their state, as long as together they would shift it by a negligible share of its error.
+    """
+    kept = np.argsort(-shifts, axis=1)[:, :KEPT]
+    own = np.take_along_axis(shifts, kept, axis=1)
+    with_the_weaker = shifts.sum(axis=1, keepdims=True) - np.cumsum(own, axis=1) + own
+    error = np.linalg.norm(loadings, axis=1, keepdims=True)
+    return kept, (own > 0) & (with_the_weaker > _NEGLIGIBLE * error)
+
+
 def _reduced(
     kinks: Kinks,
     slope: np.ndarray,
     responses: np.ndarray,
     kept: np.ndarray,
+    matters: np.ndarray,
     effects: np.ndarray,
     in_cell: np.ndarray,
 ) -> Experiments:
@@ -96,7 +112,9 @@ def _reduced(
     jacobian[:, 0, y], jacobian[:, y, y] = -gains, mixing @ gram @ mixing.mT
     offsets[..., 0] = -held
     offsets[..., y] = (mixing @ responses[kept] + (kinks.excess[kept] / scale)[..., None]).mT
-    lower[:, y], upper[:, y] = -kinks.back[kept] * scale, kinks.forward[kept] * scale
+    rooms = np.stack([kinks.back[kept], kinks.forward[kept]]) * scale
+    back, forward = np.where(matters, rooms, np.where(is_used, np.inf, 0))
+    lower[:, y], upper[:, y] = -back, forward
     return Experiments(jacobian, offsets, lower, upper)
 
 
@@ -119,7 +137,8 @@ def experiments(
         gradients = of_flows[first : first + chunk]
         involved = np.unique(gradients.indices)
         effects = gradients[:, involved] @ kinks.rows[:, involved].T
-        kept = np.argsort(-np.abs(effects) * importance, axis=1)[:, :KEPT]
-        own = np.take_along_axis(effects, kept, axis=1), in_cell[first : first + chunk]
-        parts.append(_reduced(kinks, state.slope, responses, kept, *own))
+        own = in_cell[first : first + chunk]
+        kept, matters = _chosen(np.abs(effects) * importance, own @ noise.root)
+        effects = np.take_along_axis(effects, kept, axis=1)
+        parts.append(_reduced(kinks, state.slope, responses, kept, matters, effects, own))
     return Experiments(*map(np.concatenate, zip(*parts, strict=True)))

@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 class Conditions(NamedTuple):
     """The demand, free-flow times and delays have a leading axis of scenarios, or of one."""
 
-    demand: HostOrDevice
+    demand: Foreign
     curves: Curves
 
     def _each(self, function: Foreign) -> "Conditions":

@@ -3,19 +3,22 @@
 Further keyword arguments (`covariance`, `solver`, `names`, `weights`) are as in `fit`.
 """
 
-from jaxsvi.models._equilibrium import cournot, traffic
+from jaxsvi.models._cournot import cournot
 from jaxsvi.models._model import Model
 from jaxsvi.models._network.model import road_network
 from jaxsvi.models._network.result import NetworkFit
 from jaxsvi.models._newsvendor import newsvendor
 from jaxsvi.models._portfolio import mean_variance, minimum_cvar, minimum_variance
+from jaxsvi.models._prediction import Prediction
 from jaxsvi.models._regression import lasso, least_squares, logistic, ordering, quantile_regression
 from jaxsvi.models._result import ModelFit
+from jaxsvi.models._traffic import traffic
 
 __all__ = [
     "Model",
     "ModelFit",
     "NetworkFit",
+    "Prediction",
     "cournot",
     "lasso",
     "least_squares",

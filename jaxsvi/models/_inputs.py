@@ -7,7 +7,16 @@ from jaxtyping import Array, Float
 
 from jaxsvi._backend import undivided
 from jaxsvi._data.frames import column_names
-from jaxsvi._data.labels import Namings, by_name, by_row, read_names
+from jaxsvi._data.labels import (
+    Names,
+    Namings,
+    are_numbers,
+    by_name,
+    by_row,
+    in_order,
+    keys_of,
+    read_names,
+)
 from jaxsvi._data.scenarios import read_array, require_finite, warn_if_cut, working_dtype
 from jaxsvi._data.weights import read_weights
 from jaxsvi._sets.base import as_numbers
@@ -101,3 +110,23 @@ def names_for(names: Unchecked, table: Unchecked, stem: str, count: int) -> tupl
     return read_names(names, column_names(table), count) or tuple(
         f"{stem}[{j}]" for j in range(count)
     )
+
+
+def own_names(value: Unchecked, names: Unchecked) -> Names | None:
+    """A table's columns; or the labels of a constant for each firm or link, ordered as `names`."""
+    keys = keys_of(value)
+    if column_names(value) or not keys or are_numbers(keys):
+        return column_names(value)
+    given = () if names is None else tuple(map(str, names))
+    return given if set(given) == set(keys) else keys
+
+
+def read_columns(namings: Namings, **named: Unchecked) -> dict[str, Unchecked]:
+    """Scenarios of each firm or link, or a constant for each, in the order of their names."""
+
+    def read(name: str, value: Unchecked) -> Unchecked:
+        if columns := column_names(value):  # A table is checked while it still has its labels.
+            return in_order(name, read_array(name, value, is_data=True), columns, namings)
+        return by_name(name, value, namings)
+
+    return {name: read(name, value) for name, value in named.items()}

@@ -13,6 +13,7 @@ from jaxsvi._linalg import dot
 from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._sets.box import Orthant
+from jaxsvi._sets.parsing import Text, constrained
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
@@ -58,6 +59,7 @@ def newsvendor(
     *,
     A: Numbers | None = None,
     b: Numbers | None = None,
+    constraints: Text | None = None,
     width: PerVariable | None = None,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
@@ -75,6 +77,7 @@ def newsvendor(
         underage: The cost of a unit too few, such as the lost margin: for all goods or for each.
         overage: The cost of a unit too many, such as its price less its salvage value.
         A, b: Shared limits A x <= b, such as a budget.
+        constraints: Further limits on the orders, as text such as "2 * bread + milk <= 300".
         width: Of the `hinge`, in units of demand: for all goods or for each. By default it is
             chosen from the data, and tied demands give a `DataWarning`.
         covariance, solver, names, weights: As in `fit`. The names are the goods'.
@@ -100,5 +103,7 @@ def newsvendor(
     A, b = read_shared_limits(A, b, namings, goods, "goods")
     S = Orthant(goods) if A is None and b is None else Polyhedron(A, b, lower=np.zeros(goods))
     loss = HingeLoss(Partial(_cost_of_surplus, too_many), Partial(_shortage), too_few + too_many, 1)
-    model = Model(Problem(loss, S), data, labels, tables={"demand": demand})
+    model = Model(
+        Problem(loss, constrained(S, constraints, labels)), data, labels, tables={"demand": demand}
+    )
     return smooth(model, width, mean, data, by_row).fit(solver, covariance, weights)

@@ -19,6 +19,7 @@ from jaxsvi._problem.binding import WithValue
 from jaxsvi._problem.problem import OfScenario, Problem
 from jaxsvi._sets.base import Set
 from jaxsvi._sets.box import Reals
+from jaxsvi._sets.parsing import Text, constrained
 from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import can_be_read
@@ -100,6 +101,7 @@ def _read_market(
     floor: PerVariable | None,
     cap: PerVariable | None,
     groups: GroupLimits,
+    constraints: Text | None,
     names: Sequence[Hashable] | None,
     weights: Numbers | None,
 ) -> _Market:
@@ -110,6 +112,7 @@ def _read_market(
     S = allocations([labels, column_names(returns) or labels], floor, cap, groups)
     if target is not None:
         target = Partial(_shortfall, jnp.asarray(read_number("target_return", target), data.dtype))
+    S = constrained(S, constraints, labels)
     return _Market(returns, data, row_weights(weights, data), labels, S, target)
 
 
@@ -121,6 +124,7 @@ def mean_variance(
     floor: PerVariable | None = None,
     cap: PerVariable | None = None,
     groups: GroupLimits = (),
+    constraints: Text | None = None,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
     names: Sequence[Hashable] | None = None,
@@ -141,6 +145,7 @@ def mean_variance(
         cap: The largest weight, likewise.
         groups: Pairs of (assets, limit). The limit is the most that they may hold together, or a
             pair (floor, cap). Give labels, or positions if no label is a number.
+        constraints: Further limits on the weights, as text such as "gold <= 2 * silver".
         covariance, solver, names: As in `fit`. `NeweyWest()` allows for serial correlation.
         weights: Of the periods, as in `fit`.
 
@@ -152,7 +157,7 @@ def mean_variance(
         [0.9 0.1]
     """
     require_positive("risk_aversion", read_number("risk_aversion", risk_aversion))
-    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    market = _read_market(returns, target_return, floor, cap, groups, constraints, names, weights)
     model = market.model(risk_aversion, 1)
     result = model.fit(solver=solver, covariance=covariance, weights=weights)
     return market.with_measures(result, model.problem, covariance, "utility")
@@ -165,6 +170,7 @@ def minimum_variance(
     floor: PerVariable | None = None,
     cap: PerVariable | None = None,
     groups: GroupLimits = (),
+    constraints: Text | None = None,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
     names: Sequence[Hashable] | None = None,
@@ -173,7 +179,7 @@ def minimum_variance(
     """Find the weights x that sum to 1 and minimise half the variance of returns @ x.
 
     Args:
-        returns, target_return, floor, cap, groups: As in `mean_variance`.
+        returns, target_return, floor, cap, groups, constraints: As in `mean_variance`.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
@@ -183,7 +189,7 @@ def minimum_variance(
         >>> print(svi.models.minimum_variance([[1, 2], [-1, 2], [1, -2], [-1, -2]]).x)
         [0.8 0.2]
     """
-    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    market = _read_market(returns, target_return, floor, cap, groups, constraints, names, weights)
     model = market.model(1, 0)
     result = model.fit(solver=solver, covariance=covariance, weights=weights)
     return market.with_measures(result, model.problem, covariance, "variance")
@@ -197,6 +203,7 @@ def minimum_cvar(
     floor: PerVariable | None = None,
     cap: PerVariable | None = None,
     groups: GroupLimits = (),
+    constraints: Text | None = None,
     width: float | Array | None = None,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
@@ -210,7 +217,7 @@ def minimum_cvar(
     of the result's `fit`.
 
     Args:
-        returns, target_return, floor, cap, groups: As in `mean_variance`.
+        returns, target_return, floor, cap, groups, constraints: As in `mean_variance`.
         level: At 0.95, the worst 5% of the periods count.
         width: Of the `hinge`, in the units of the returns. By default it is chosen from the data.
         covariance, solver, names, weights: As in `fit`.
@@ -224,7 +231,7 @@ def minimum_cvar(
         >>> best.x.round(6).tolist(), best.value.round(2).item()
         ([1.0, 0.0], 0.81)
     """
-    market = _read_market(returns, target_return, floor, cap, groups, names, weights)
+    market = _read_market(returns, target_return, floor, cap, groups, constraints, names, weights)
     data, q = market.returns, market.S.dim
     tail = 1 - read_share("level", level, data.dtype)
     loss = HingeLoss(Partial(_value_at_risk), Partial(_loss_beyond), 1 / tail, q)

@@ -6,32 +6,26 @@ from collections.abc import Callable, Hashable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import entry_point
-from jaxsvi._data.frames import column_names
-from jaxsvi._data.labels import read_names
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
 from jaxsvi._problem.binding import Gradient, WithValue
 from jaxsvi._problem.problem import Problem
-from jaxsvi._sets.base import Set, require_set
-from jaxsvi._sets.box import Orthant, Reals
+from jaxsvi._sets.base import Description, Set
+from jaxsvi._sets.parsing import Text, as_set, is_text
 from jaxsvi._sets.polyhedron import Polyhedron
-from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, Scalar, Vector
+from jaxsvi.models._design import Design, read_design
 from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
-    names_for,
-    read_data,
     read_share,
     read_width,
-    require_matrix,
     require_positive,
     row_weights,
 )
@@ -114,56 +108,43 @@ def _rough_least_squares(
     return solve(products + ridge, dot(response, weighted)) / scale
 
 
-@jax.jit
-def _with_intercept(
-    design: Float[Array, "n p"], weights: Float[Array, " n"] | None
-) -> tuple[Float[Array, "n p+1"], Float[Array, "p+1 p+1"]]:
-    """The design with a column of ones, and the matrix that gives the usual coefficients."""
-    n, p = design.shape
-    # Centring is only a change of variables, and keeps a column with a huge mean well conditioned.
-    first = design[0 if weights is None else jnp.argmax(weights)]
-    centre = lax.stop_gradient(first + jnp.average(design - first[None], axis=0, weights=weights))
-    report = jnp.eye(p + 1, dtype=design.dtype).at[0, 1:].set(-centre)
-    return jnp.column_stack([jnp.ones(n, design.dtype), design - centre[None]]), report
+def _model(F: Callable[..., Array], design: Design) -> Model:
+    problem, names = Problem(F, design.S), design.names
+    return Model(
+        problem,
+        design.samples,
+        names,
+        report=design.report,
+        variable_names=names,
+        tables=design.tables,
+    )
 
 
-def _regression(
-    gradient: Callable[..., Array],
-    X: Numbers,
-    y: Numbers,
-    S: Set | None,
-    intercept: bool,
-    names: Sequence[Hashable] | None,
-    weights: Numbers | None,
-) -> Model:
-    design, response = read_data(X=X, y=y)
-    design = design[:, None] if design.ndim == 1 else design
-    n, p = require_matrix("X", design, "(n, predictors)")
-    if response.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"`y` must have one entry for each of the {n} rows of `X`, not shape {response.shape}."
+def _predicting(result: ModelFit, design: Design, *, is_logistic: bool = False) -> ModelFit:
+    predictors = design.predictors._replace(is_logistic=is_logistic)
+    return dataclasses.replace(result, _predictors=predictors)
+
+
+def _in_parts(design: Design) -> Set:
+    """The same limits on β = β⁺ - β⁻. An intercept is not split."""
+    assert design.limits is not None
+    (lower, upper, A, b, A_eq, b_eq, _), free = design.limits, int(design.predictors.has_intercept)
+    return as_set(
+        Description.of(
+            lower=np.concatenate([lower[:free], lower[free:].clip(0), (-upper[free:]).clip(0)]),
+            upper=np.concatenate([upper[:free], upper[free:].clip(0), (-lower[free:]).clip(0)]),
+            A=np.hstack([A, -A[:, free:]]),
+            b=b,
+            A_eq=np.hstack([A_eq, -A_eq[:, free:]]),
+            b_eq=b_eq,
         )
-    S = Reals(p) if S is None else require_set(S)
-    namings = [read_names(names, None, p), column_names(X)]
-    names = next((n for n in (*namings, S._names) if n and len(n) == p), None)
-    S = S._matched(namings)
-    if S.dim != p:
-        raise ValueError(
-            f"`S` has dimension {S.dim}, but `X` has {p} columns. An intercept is not in `S`."
-        )
-    labels, tables = names_for(names, X, "x", p), {"X": X, "y": y}
-    if not intercept:
-        return Model(Problem(gradient, S), (design, response.ravel()), labels, tables=tables)
-    design, report = _with_intercept(design, row_weights(weights, design))
-    problem = Problem(gradient, Product(Reals(1), S))
-    samples, labels = (design, response.ravel()), ("intercept", *labels)
-    return Model(problem, samples, labels, report=report, variable_names=labels, tables=tables)
+    )
 
 
 def least_squares(
-    X: Numbers,
+    X: Numbers | str,
     y: Numbers,
-    S: Set | None = None,
+    S: Set | Text | None = None,
     *,
     intercept: bool = False,
     covariance: CovarianceChoice = None,
@@ -174,10 +155,12 @@ def least_squares(
     """Minimise E[(y - X β)²] / 2 over β in S.
 
     Args:
-        X: The predictors, of shape (n, p).
-        y: The responses.
-        S: The set for β, without the intercept. By default β is free.
-        intercept: Whether to add a free intercept, which comes first in the result.
+        X: The predictors, of shape (n, p); or a formula, such as "y ~ a + C(b)".
+        y: The responses; or the formula's table.
+        S: The set for β, without the intercept; or text such as "a >= 0" or "increasing(b)", or a
+            list of it. By default β is free.
+        intercept: Whether to add an intercept, which comes first in the result. A formula has one
+            unless it says otherwise.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
@@ -187,17 +170,20 @@ def least_squares(
         >>> X, y = [[1], [2], [3], [4]], [3, 5, 6, 10]
         >>> print(svi.models.least_squares(X, y, svi.Orthant(1), intercept=True).x)
         [0.5 2.2]
+        >>> table = {"dose": [1, 1, 2, 2, 3, 3], "y": [1, 3, 0, 2, 5, 7]}
+        >>> print(svi.models.least_squares("y ~ 0 + C(dose)", table, "increasing(dose)").x)
+        [1.5 1.5 6. ]
     """
     F = WithValue(Partial(_squares_gradient), Partial(_squares_loss))
-    return _regression(F, X, y, S, intercept, names, weights).fit(
-        solver=solver, covariance=covariance, weights=weights
-    )
+    design = read_design(X, y, S, intercept, names, weights)
+    result = _model(F, design).fit(solver=solver, covariance=covariance, weights=weights)
+    return _predicting(result, design)
 
 
 def logistic(
-    X: Numbers,
+    X: Numbers | str,
     y: Numbers,
-    S: Set | None = None,
+    S: Set | Text | None = None,
     *,
     intercept: bool = False,
     covariance: CovarianceChoice = None,
@@ -208,9 +194,7 @@ def logistic(
     """Minimise E[log(1 + exp(X β)) - y X β] over β in S. Separation of the classes is reported.
 
     Args:
-        X: The predictors, of shape (n, p).
-        y: The responses, between 0 and 1.
-        S, intercept: As in `least_squares`.
+        X, y, S, intercept: As in `least_squares`. The responses are between 0 and 1.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
@@ -221,23 +205,22 @@ def logistic(
         [1.0986]
     """
     gradient = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient))
-    model = _regression(gradient, X, y, S, intercept, names, weights)
-    design, response = model.samples
+    design = read_design(X, y, S, intercept, names, weights)
+    rows, response = design.samples
     outside = (response < 0) | (response > 1)
     if not is_traced(outside) and outside.any():
         row = int(jnp.argmax(outside))
         raise ValueError(f"`y` must be between 0 and 1, but is {response[row]} in row {row}.")
-    samples = (design, jnp.where(outside, jnp.nan, response))
-    return dataclasses.replace(model, samples=samples).fit(
-        solver=solver, covariance=covariance, weights=weights
-    )
+    model = _model(gradient, design._replace(samples=(rows, jnp.where(outside, jnp.nan, response))))
+    result = model.fit(solver=solver, covariance=covariance, weights=weights)
+    return _predicting(result, design, is_logistic=True)
 
 
 def quantile_regression(
-    X: Numbers,
+    X: Numbers | str,
     y: Numbers,
     quantile: float | Array,
-    S: Set | None = None,
+    S: Set | Text | None = None,
     *,
     intercept: bool = False,
     width: float | Array | None = None,
@@ -265,25 +248,22 @@ def quantile_regression(
         >>> svi.models.quantile_regression(X, y, 0.5).x.round(1).tolist()
         [50.0]
     """
-    model = _regression(_squares_gradient, X, y, S, intercept, names, weights)
-    (design, response), S = model.samples, model.problem.S
-    share = read_share("quantile", quantile, design.dtype)
-    loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), S.dim)
-    model, by_row = (
-        dataclasses.replace(model, problem=Problem(loss, S)),
-        row_weights(weights, design),
-    )
-    start = _rough_least_squares(design, response, by_row)
-    smoothed = smooth(model, read_width(width), start, response[:, None], by_row)
-    return smoothed.fit(solver, covariance, weights)
+    design = read_design(X, y, S, intercept, names, weights)
+    rows, response = design.samples
+    share, by_row = read_share("quantile", quantile, rows.dtype), row_weights(weights, rows)
+    loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), design.S.dim)
+    start = _rough_least_squares(rows, response, by_row)
+    smoothed = smooth(_model(loss, design), read_width(width), start, response[:, None], by_row)
+    return _predicting(smoothed.fit(solver, covariance, weights), design)
 
 
 def lasso(
-    X: Numbers,
+    X: Numbers | str,
     y: Numbers,
     penalty: float | Array,
     *,
     intercept: bool = False,
+    constraints: Text | None = None,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
     names: Sequence[Hashable] | None = None,
@@ -298,6 +278,7 @@ def lasso(
     Args:
         X, y, intercept: As in `least_squares`. The intercept has no penalty.
         penalty: A positive number.
+        constraints: On β, as text such as "a >= 0".
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
@@ -310,20 +291,22 @@ def lasso(
     if np.ndim(penalty):
         raise ValueError(f"`penalty` must be one number, not of shape {np.shape(penalty)}.")
     require_positive("penalty", penalty)
-    plain = _regression(_squares_gradient, X, y, None, intercept, names, weights)
-    free, dtype = int(intercept), plain.samples[0].dtype
+    if not (constraints is None or is_text(constraints)):
+        raise TypeError(f'`constraints` must be text such as "a >= 0", not {constraints!r}.')
+    plain = read_design(X, y, constraints or [], intercept, names, weights, "constraints")
+    free, dtype = int(plain.predictors.has_intercept), plain.samples[0].dtype
     p = len(plain.names) - free
     unit = jnp.eye(free + p, dtype=dtype)
     split = jnp.hstack([unit, -unit[:, free:]])
     penalties = jnp.full(free + 2 * p, penalty, dtype).at[:free].set(0)
-    S = Product(Reals(1), Orthant(2 * p)) if intercept else Orthant(2 * p)
     parts = (f"{name}{sign}" for sign in "+-" for name in plain.names[free:])
     F = WithValue(*(Partial(part, split, penalties) for part in (_lasso_gradient, _lasso_loss)))
-    return Model(
-        Problem(F, S),
+    result = Model(
+        Problem(F, _in_parts(plain)),
         plain.samples,
         plain.names,
         report=split if plain.report is None else dot(jnp.asarray(plain.report), split),
         tables=plain.tables,
         variable_names=(*plain.names[:free], *parts),
     ).fit(solver=solver, covariance=covariance, weights=weights)
+    return _predicting(result, plain)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsvi._arguments import read_level
 from jaxsvi._data.labels import by_name
 from jaxsvi._fit import queries
 from jaxsvi._fit.notes import unidentified_note, warn_if_unbounded
@@ -29,9 +30,11 @@ from jaxsvi._inference.kinks import EstimatedConstraints
 from jaxsvi._linalg import dot
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import can_be_read, over_axes, record, static
-from jaxsvi._types import Foreign, PerVariable, Unchecked, Vector
+from jaxsvi._types import Foreign, Numbers, PerVariable, Unchecked, Vector
+from jaxsvi.models._design import Predictors
 from jaxsvi.models._inputs import require_positive
 from jaxsvi.models._measures import Asked, Measures
+from jaxsvi.models._prediction import Prediction, predict
 from jaxsvi.models._width import Smoothing
 
 T = TypeVar("T")
@@ -59,6 +62,7 @@ class ModelFit:
     _report: Float[Array, "*batch m q"] | None  # x = _report @ fit.x
     _smoothing: Smoothing | None = None
     _measures: Measures | None = None
+    _predictors: Predictors | None = static(default=None)
 
     @property
     def x(self) -> Float[Array, "*batch m"]:
@@ -134,6 +138,48 @@ class ModelFit:
         )
         warn_if_unbounded(asked.fit, freedom)
         return Interval(*map(asked.shown, ends))
+
+    def predict(
+        self,
+        X: Numbers,
+        level: float = 0.95,
+        *,
+        method: MethodChoice = "robust",
+        simultaneous: bool = False,
+    ) -> Prediction:
+        """Give a regression's fitted means, with intervals that allow for its constraints.
+
+        The intervals are for the mean, and not for a new response. `logistic` gives
+        probabilities, and `quantile_regression` its quantile.
+
+        Args:
+            X: The predictors, with no column for an intercept; for a formula, a table or a dict
+                of columns.
+            level, method: As in `confidence_interval`.
+            simultaneous: Whether the intervals must hold at all these rows at once.
+
+        Returns:
+            The `Prediction`.
+
+        Examples:
+            >>> table = {"dose": [1, 1, 2, 2, 3, 3], "y": [1, 3, 0, 2, 5, 7]}
+            >>> curve = svi.models.least_squares("y ~ C(dose)", table, "increasing(dose)")
+            >>> curve.predict({"dose": [1, 3]}).estimate.round(6).tolist()
+            [1.5, 6.0]
+        """
+        if self._predictors is None:
+            raise ValueError(
+                "`predict` is for the regressions. For a function of the estimates, use "
+                "`confidence_interval(of=...)`."
+            )
+        return predict(
+            self.x,
+            lambda level, of: self.confidence_interval(level, of=of, method=method),
+            self._predictors.rows(X),
+            read_level(level),
+            simultaneous=simultaneous,
+            is_logistic=self._predictors.is_logistic,
+        )
 
     def estimate(self, of: TargetChoice = "x") -> Float[Array, "..."]:
         """Give a target's value in the sample, with no correction.

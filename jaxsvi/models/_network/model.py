@@ -32,7 +32,9 @@ def _within_its_cell(
     shapes = tuple(jax.ShapeDtypeStruct((k, links), flow.dtype) for k in (links, layout.zones**2))
     size = sum(shape.size for shape in shapes) * 8
     require_room(size, "The derivative of this network", "Use finite differences.")
-    face, routes = on_host(partial(cell, layout), shapes, *lax.stop_gradient(inputs))
+    face, routes = map(
+        jnp.asarray, on_host(partial(cell, layout), shapes, *lax.stop_gradient(inputs))
+    )
     on_main_routes = flow + dot((mean.demand - fixed.demand).ravel(), routes)
     is_on_a_detour, is_padding = jnp.any(face != 0, axis=1), jnp.all(face == 0, axis=0)
 
@@ -122,10 +124,20 @@ def road_network(
         unidentified=like((links,), bool),
     )
     search = partial(solve, layout, float(tolerance), progress)
-    by_origin, *found = map(jnp.asarray, on_host(search, shapes, lax.stop_gradient(mean)))
-    x = _flows(layout, found[0] == 0, mean, by_origin)
+    found = jax.tree.map(jnp.asarray, on_host(search, shapes, lax.stop_gradient(mean)))
     fit = NetworkFit(
-        x, *found, roads.names, layout, progress, by_origin, mean.curves, roads.scenarios, sampling
+        x=_flows(layout, found.status == 0, mean, found.by_origin),
+        status=found.status,
+        relative_gap=found.relative_gap,
+        steps=found.steps,
+        unidentified=found.unidentified,
+        names=roads.names,
+        _layout=layout,
+        _progress=progress,
+        _by_origin=found.by_origin,
+        _curves=mean.curves,
+        _scenarios=roads.scenarios,
+        _sampling=sampling,
     )
     warn_of_failures(fit.status, partial(failure_note, fit))
     if note := unidentified_note(fit):

@@ -10,7 +10,13 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxsvi._backend import QUICK_START, entry_point, map_in_chunks, with_lazy_safeguards
+from jaxsvi._backend import (
+    QUICK_START,
+    entry_point,
+    in_equal_pieces,
+    map_in_chunks,
+    with_lazy_safeguards,
+)
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._fit.arguments import FitArguments, read_arguments
 from jaxsvi._fit.one_replicate import any_suspect, fit_one
@@ -98,10 +104,5 @@ def ask_each(
 
     if in_a_trace(experiments):
         return ask(experiments)
-    count, parts = len(experiments.lower), []
-    with progress_bar(progress, total=count, desc="Intervals") as bar:
-        for start in range(0, count, _CHUNK):
-            rows = np.arange(start, start + _CHUNK).clip(max=count - 1)
-            parts.append(jax.device_get(ask(Experiments(*(a[rows] for a in experiments)))))
-            bar.update(min(_CHUNK, count - start))
-    return jax.tree.map(lambda *arrays: jnp.asarray(np.concatenate(arrays)[:count]), *parts)
+    with progress_bar(progress, total=len(experiments.lower), desc="Intervals") as bar:
+        return in_equal_pieces(ask, experiments, _CHUNK, bar.update)

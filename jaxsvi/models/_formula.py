@@ -1,0 +1,156 @@
+"""Formulas, by formulaic: from a table to the predictors, now and for later predictions."""
+
+import pickle
+import re
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsvi._data.cells import numbers_of, require_split_lines, variables_of
+from jaxsvi._data.frames import pandas_frame, to_pandas
+from jaxsvi._data.labels import Names, nearest_names, require_distinct
+from jaxsvi._data.leftovers import warn_of_leftovers
+from jaxsvi._data.scenarios import warn_if_cut, working_dtype
+from jaxsvi._types import Foreign, Unchecked
+
+_MENTION = re.compile(r"""`(.*?)`|Q\(\s*["'](.*?)["']\s*\)|(?<![\w.])([^\W\d][\w.]*)""")
+_UNKNOWN = re.compile(r"name '(.*?)' is not defined|`(.*?)` is not present in|KeyError: '(.*?)'")
+
+
+def _formulaic() -> Foreign:
+    try:
+        import formulaic
+    except ImportError:
+        raise ImportError("Formulas need formulaic: run `pip install formulaic`.") from None
+    return formulaic
+
+
+def _mentioned(formula: str, columns: Names) -> list[str]:
+    words = {"".join(groups) for groups in _MENTION.findall(formula)}
+    words |= {word.split(".")[0] for word in words}
+    takes_all = re.search(r"(?<![\w.`)])\.(?![\w`])", formula)
+    return [column for column in columns if takes_all or column in words]
+
+
+def _checked(name: str, table: Foreign, formula: str, *, is_data: bool) -> tuple[Foreign, Names]:
+    """With plain types of number and no empty levels; and the columns that are factors."""
+    require_distinct(name, list(table.columns))
+    wrapped = {"".join(n) for n in re.findall(r"\bC\(\s*(?:`(.*?)`|([\w.]+))\s*[,)]", formula)}
+    frame = pandas_frame(table)
+    amounts = variables_of(name, frame, wrapped)
+    if is_data and amounts:
+        plain = frame._replace(
+            columns=[c for c in frame.columns if c.label in amounts.keys() - wrapped]
+        )
+        warn_of_leftovers(name, plain, np.array([amounts[c.label] for c in plain.columns], float).T)
+    table = table.copy()
+    for label in table.columns:
+        if label not in amounts:
+            table[label] = table[label].astype("category").cat.remove_unused_categories()
+        else:  # The square of a narrow integer would overflow.
+            is_whole = amounts[label].dtype.kind in "iu"
+            table[label] = amounts[label].astype(np.int64) if is_whole else amounts[label]
+    return table, tuple(label for label in table.columns if label not in amounts)
+
+
+def _evaluated(name: str, formula: str, columns: Names, build: Callable[[], Foreign]) -> Foreign:
+    errors = _formulaic().errors
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # formulaic would give an unseen level the effect of the first.
+            warnings.simplefilter("error", errors.DataMismatchWarning)
+            return build()
+    except errors.DataMismatchWarning as warning:
+        levels = re.search(r"\{.*\}", str(warning))
+        raise ValueError(
+            f"`{name}` has levels that the fit does not know: {levels[0] if levels else warning}."
+        ) from None
+    except (errors.FormulaicError, SyntaxError, TypeError, ValueError, KeyError) as error:
+        cause = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+    if unknown := _UNKNOWN.search(cause):
+        word = next(filter(None, unknown.groups()))
+        raise ValueError(
+            f"The formula {formula!r} names {word!r}, which is not a column of `{name}`. "
+            f"{nearest_names(word, columns)} A formula does not see your program's variables."
+        )
+    raise ValueError(f"The formula {formula!r} cannot be applied to `{name}`. {cause}")
+
+
+def _numbers(formula: str, matrix: Foreign) -> np.ndarray:
+    """An error names the term and the row at which a transform failed."""
+    return numbers_of(formula, pandas_frame(matrix.__wrapped__)).astype(np.float64)
+
+
+class Formula(NamedTuple):
+    """What a result keeps of its formula. It is hashable, as a pytree's structure must be."""
+
+    text: str
+    response: str
+    variables: Names  # The columns that the predictors come from,
+    factors: Names  # and those of them that are not amounts.
+    frozen_spec: bytes  # formulaic's record of the levels, knots and means, pickled.
+
+    @property
+    def spec(self) -> Foreign:
+        _formulaic()
+        return pickle.loads(self.frozen_spec)
+
+    def predictors(self, X: Unchecked) -> np.ndarray:
+        table = to_pandas("X", X)
+        if absent := [name for name in self.variables if name not in table.columns]:
+            raise ValueError(
+                f"`X` has no column {absent[0]!r}, which the formula needs. "
+                f"{nearest_names(absent[0], tuple(table.columns))}"
+            )
+        table = table[list(self.variables)].astype(dict.fromkeys(self.factors, "category"))
+        table, factors = _checked("X", table, self.text, is_data=False)
+        if changed := [name for name in factors if name not in self.factors]:
+            raise ValueError(f"`X` must have numbers in column {changed[0]!r}, as the fit had.")
+        matrix = _evaluated(
+            "X", self.text, self.variables, lambda: self.spec.get_model_matrix(table)
+        )
+        return _numbers(self.text, matrix)
+
+
+class Materialised(NamedTuple):
+    formula: Formula
+    table: Foreign  # The columns that were used.
+    names: Names
+    predictors: np.ndarray  # With any intercept first.
+    response: np.ndarray
+
+
+def materialise(formula: str, data: Unchecked) -> Materialised:
+    library, whole = _formulaic(), to_pandas("y", data)
+    require_split_lines("y", pandas_frame(whole))
+    columns = tuple(whole.columns)
+    used = list(dict.fromkeys(_mentioned(formula, columns)))
+    table, factors = _checked("y", whole[used], formula, is_data=True)
+    matrices = _evaluated(
+        "y",
+        formula,
+        columns,
+        lambda: library.model_matrix(formula, table, context={}, na_action="ignore"),
+    )
+    sides = [getattr(matrices, side, None) for side in ("lhs", "rhs")]
+    if not all(isinstance(side, library.ModelMatrix) and side.shape[1] for side in sides):
+        raise ValueError(
+            f'A formula has a response and its predictors, as in "y ~ a + b", not {formula!r}.'
+        )
+    left, right = matrices.lhs, matrices.rhs
+    if left.shape[1] > 1 or left.model_spec.factor_contrasts:
+        raise ValueError(
+            f"The response of {formula!r} must be one column of numbers. For a class, write such "
+            "as I(outcome == 'yes')."
+        )
+    amounts = [table[label].to_numpy() for label in table.columns if label not in factors]
+    warn_if_cut(amounts)
+    needed = {name for term in right.model_spec.terms for name in _mentioned(str(term), columns)}
+    needed |= set(map(str, right.model_spec.required_variables))
+    variables = tuple(name for name in used if name in needed)
+    factors = tuple(name for name in factors if name in needed)
+    kept = Formula(formula, left.columns[0], variables, factors, pickle.dumps(right.model_spec))
+    numbers = (_numbers(formula, side).astype(working_dtype(amounts)) for side in (right, left))
+    return Materialised(kept, table, tuple(right.columns), *numbers)

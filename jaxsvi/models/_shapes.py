@@ -1,0 +1,124 @@
+"""What a formula adds to constraints: levels by name, and monotone or convex terms."""
+
+import re
+from collections import Counter
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from jaxsvi._data.labels import Names, nearest_names
+from jaxsvi._sets.parsing import Level, Vocabulary
+from jaxsvi._types import Foreign
+from jaxsvi.models._formula import Materialised
+
+
+def _bare(expression: object) -> str:
+    return re.sub(r"[\s`]", "", str(expression))
+
+
+def _main_effects(spec: Foreign) -> dict[Foreign, np.ndarray]:
+    """For each factor that is a term by itself, the rows that pick its coefficients."""
+    unit = np.eye(len(spec.column_names))
+    return {t.factors[0]: unit[own] for t, own in spec.term_indices.items() if len(t.factors) == 1}
+
+
+def _effects(spec: Foreign, factor: Foreign, picked: np.ndarray) -> np.ndarray:
+    """A row for each level, whatever the contrasts are."""
+    state = spec.factor_contrasts[factor]
+    coding = state.get_coding_matrix(reduced_rank=len(picked) < len(state.levels))
+    return np.asarray(coding, float) @ picked
+
+
+def _levels(spec: Foreign) -> dict[str, Level]:
+    found = []
+    for factor, picked in _main_effects(spec).items():
+        if factor in spec.factor_contrasts:
+            levels = spec.factor_contrasts[factor].levels
+            relative_to = str(factor) if len(picked) < len(levels) else None
+            stems = {
+                str(factor),
+                *(v for v in spec.factor_variables[factor] if "value" in _roles(v)),
+            }
+            for level, row in zip(levels, _effects(spec, factor, picked), strict=True):
+                spellings = [f"{stem}[{level}]" for stem in sorted(stems)]
+                spellings += [level] if isinstance(level, str) and level[:1].isalpha() else []
+                found += [(spelling, Level(row, relative_to)) for spelling in spellings]
+    counts = Counter(spelling for spelling, _ in found)
+    return {spelling: level for spelling, level in found if counts[spelling] == 1}
+
+
+def _roles(variable: Foreign) -> list[str]:
+    return [role.value for role in variable.roles] if variable.source == "data" else []
+
+
+def _positions(made: Materialised, factor: Foreign, variable: str, levels: list) -> np.ndarray:
+    if all(isinstance(level, Real | np.bool_) for level in levels):
+        return np.array(levels, float)
+    is_ordered = variable in made.formula.factors and made.table[variable].cat.ordered
+    if not (is_ordered or "levels=" in _bare(factor) or levels != sorted(levels)):
+        raise ValueError(
+            f"The levels of {variable!r} have no order but the alphabet's, {levels}. Write "
+            f"C({variable}, levels=[...]) in the formula, or use an ordered categorical."
+        )
+    return np.arange(len(levels), dtype=float)
+
+
+def _control_points(knots: list[float], picked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A spline is monotone or convex if the polygon through these is (de Boor 2001)."""
+    degree = knots.count(knots[0]) - 1
+    count = len(knots) - degree - 1
+    if count - len(picked) not in (0, 1) or knots.count(knots[-1]) != degree + 1 or not degree:
+        raise ValueError(
+            "A spline with a shape needs a degree of at least 1, and no knot on its ends. With "
+            "many tied values, lower `df` or give the `knots`."
+        )
+    places = np.convolve(np.sort(knots)[1:-1], np.ones(degree), "valid") / degree
+    return places, np.pad(picked, ((count - len(picked), 0), (0, 0)))
+
+
+def _polygon(made: Materialised, spec: Foreign, variable: str) -> tuple[np.ndarray, np.ndarray]:
+    """Places along the variable, and a row for the curve's height at each."""
+    name, effects = re.escape(_bare(variable)), _main_effects(spec)
+    own = [f for f in effects if re.fullmatch(rf"{name}|(bs|C)\({name}(,.*)?\)", _bare(f))]
+    uses = {
+        term: set(map(str, names)) & set(made.table) for term, names in spec.term_variables.items()
+    }
+    columns = set().union(
+        *(uses[term] for term in uses if term.factors[0] in own and len(term.factors) == 1)
+    )
+    terms = [str(term) for term, names in uses.items() if names & (columns or {variable})]
+    if not terms and not own:
+        raise ValueError(
+            f"The formula has no predictor {variable!r}. "
+            f"{nearest_names(variable, made.formula.variables)}"
+        )
+    if len(own) != 1 or len(terms) > 1:
+        raise ValueError(
+            f"To be given a shape, {variable!r} must be in one term alone: itself, C({variable}) "
+            f"or bs({variable}, ...). The formula has {', '.join(terms)}."
+        )
+    (factor,), picked = own, effects[own[0]]
+    if factor in spec.factor_contrasts:
+        levels = list(spec.factor_contrasts[factor].levels)
+        return _positions(made, factor, variable, levels), _effects(spec, factor, picked)
+    if _bare(factor) == _bare(variable) and len(picked) == 1:
+        return np.arange(2.0), np.vstack([0 * picked, picked])
+    states = {_bare(call): state for call, state in spec.transform_state.items()}
+    if not _bare(factor).startswith("bs("):
+        raise ValueError(f"Of the bases, only bs() can be given a shape, and not {factor}.")
+    return _control_points(list(states[_bare(factor)]["knots"]), picked)
+
+
+def _shape(made: Materialised, spec: Foreign, kind: str, variable: str) -> np.ndarray:
+    places, heights = _polygon(made, spec, variable.strip().strip("`"))
+    order = np.argsort(places, kind="stable")
+    rows, steps = np.diff(heights[order], axis=0), np.diff(places[order])[:, None]
+    if kind in ("convex", "concave"):
+        rows = (rows[1:] * steps[:-1] - rows[:-1] * steps[1:]) / (steps[1:] + steps[:-1])
+    return -rows if kind in ("increasing", "convex") else rows
+
+
+def vocabulary(made: Materialised, names: Names) -> Vocabulary:
+    spec = made.formula.spec
+    return Vocabulary(names, _levels(spec), partial(_shape, made, spec))

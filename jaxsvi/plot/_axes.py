@@ -1,0 +1,35 @@
+"""What all figures share."""
+
+from typing import TYPE_CHECKING
+
+from jaxsvi._fit.result import Fit
+from jaxsvi.models._network.result import NetworkFit
+from jaxsvi.models._result import ModelFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_for(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Figures need Matplotlib: run `pip install matplotlib`.") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def legend_above_the_data(ax: "Axes") -> None:
+    """In room of its own, since Matplotlib's "best" place may hide the truth."""
+    legend = ax.legend(fontsize="small", loc="upper center", ncols=2)
+    share = min(0.5, 1.3 * legend.get_window_extent().height / ax.get_window_extent().height)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share - 0.02))
+
+
+def require_one_success(fit: Fit | ModelFit | NetworkFit) -> None:
+    if fit.status.ndim:
+        raise ValueError("`fit` is a batch. Pick one replicate, as in `fits[0]`.")
+    if not fit.ok:
+        raise ValueError("`fit` failed, so there is nothing to draw. Its `summary()` says why.")
