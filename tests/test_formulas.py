@@ -213,7 +213,8 @@ def test_new_rows_without_a_formula():
 
 
 def test_a_band_respects_the_constraints():
-    fit = models.least_squares("y ~ 0 + a", TABLE.assign(y=TABLE.y - 0.1 * TABLE.a), "a >= 0")
+    slope = TABLE.a @ TABLE.y / (TABLE.a @ TABLE.a) + 0.01
+    fit = models.least_squares("y ~ 0 + a", TABLE.assign(y=TABLE.y - slope * TABLE.a), "a >= 0")
     fit = pickle.loads(pickle.dumps(fit))
     low, high = fit.confidence_interval()
     assert low[0] == 0 < high[0]
@@ -257,6 +258,7 @@ def test_the_figure():
 
 
 @needs_shared
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data cannot show")
 def test_the_synthetic_control_for_california():
     sales = pd.read_csv(SHARED / "data/prop99.csv", sep=";")

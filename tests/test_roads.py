@@ -104,7 +104,7 @@ def test_one_route_gives_students_interval():
     close((high - low) / 2, [half, half], 1e-6)
     close(
         fit.confidence_interval(of="time").high,
-        [2, 3] * (1 + 0.15 * (high / np.array([100, 50])) ** 4),
+        [2, 3] * (1 + 0.15 * (np.asarray(high) / [100, 50]) ** 4),
     )
     slope = 5 + 5 * 0.15 * (2 / 100**4 + 3 / 50**4) * trips.mean() ** 4
     close(fit.confidence_interval(of="total_time").high - fit.total_time, slope * half, 1e-6)
@@ -132,8 +132,15 @@ def test_a_route_that_is_nearly_as_short_may_carry_traffic():
     high = trips.mean() + stats.t.ppf(0.975, N - 1) * stats.sem(trips)
     at_that_demand = models.road_network(*roads[:2], one_pair(high), *roads[3:], b=1, power=1).x
     assert fit.x[1] == 0 and at_that_demand[1] > 0.5
-    close(fit.confidence_interval().high, at_that_demand, 1e-6)
+    close(fit.confidence_interval().high[1:], at_that_demand[1:], 1e-6)
     assert fit.confidence_interval(method="wald").high[1] == 0
+
+
+@pytest.mark.filterwarnings("ignore:Traffic can move")
+def test_detours_that_depend_on_each_other():
+    fit = models.road_network(**days(networks.grid(4, 9, 3, load=3)[0]))
+    low, high = fit.confidence_interval()
+    assert np.all((low <= fit.x) & (fit.x <= high) & (np.isfinite(high) | fit.unidentified))
 
 
 def test_uncertain_capacities_count_by_their_mean_time():

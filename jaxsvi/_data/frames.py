@@ -86,11 +86,11 @@ def as_frame(value: Foreign) -> Frame | None:
 def to_pandas(name: str, value: Foreign) -> Foreign:
     """Any table, or a dict of columns, as a DataFrame whose labels are text."""
     pandas = require_pandas()
-    if (other := _as_narwhals(value)) is not None and len(other.shape) == 2:
+    table = _as_pandas(value)
+    if table is None and (other := _as_narwhals(value)) is not None and len(other.shape) == 2:
         value = {series.name: _as_pandas_column(series) for series in other.iter_columns()}
     elif isinstance(value, Mapping) and not any(map(np.ndim, value.values())):
         value = {label: [cell] for label, cell in value.items()}
-    table = _as_pandas(value)
     if isinstance(value, Mapping) or getattr(getattr(value, "dtype", None), "names", None):
         table = pandas.DataFrame(value)
     if table is None or table.ndim != 2:

@@ -16,7 +16,7 @@ from jaxsvi._roads.curves import Curves
 from jaxsvi._roads.graph import Graph
 
 _TIED = 1e-6  # Of a path's time. It is above the rounding of flows that were kept in float32.
-_FLATTEST = 1e-12  # The least slope, over the network's time for each vehicle on a link.
+_FLATTEST = 1e-8  # The least slope, over the network's time for each vehicle on a link.
 
 
 class Detours(NamedTuple):

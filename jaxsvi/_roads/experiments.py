@@ -22,6 +22,7 @@ from jaxsvi._types import HostOrDevice
 KEPT = 16
 # In standard errors, as in the climb. A bias of this size costs a 90% interval about 0.01.
 _NEGLIGIBLE = 0.25
+_NOISE_FACTOR = 2  # About as far as the end of an interval is, in standard errors.
 _CHUNK_ENTRIES = 2**23
 
 
@@ -60,7 +61,7 @@ def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarr
     """Times a detour's row, the change in flows that noise of twice the usual size makes by it."""
     is_used = np.arange(len(errors)) < kinks.overlap.shape[1]
     gap = np.where(is_used, np.minimum(kinks.back, kinks.forward), kinks.excess)
-    spread = 2 * errors + np.finfo(float).eps * gap + np.finfo(float).tiny
+    spread = _NOISE_FACTOR * errors + np.finfo(float).eps * gap + np.finfo(float).tiny
     distance, curvature = gap / spread, np.einsum("kl,kl,l->k", kinks.rows, kinks.rows, slope)
     chance = special.ndtr(-distance)
     overshoot = spread * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) - gap * chance
@@ -80,6 +81,12 @@ def _chosen(shifts: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.nd
     return kept, (own > 0) & (with_the_weaker > _NEGLIGIBLE * error)
 
 
+def _definite(curvature: np.ndarray, least: float) -> np.ndarray:
+    """Detours may depend on each other. A floor on the eigenvalues picks one way to share them."""
+    values, vectors = np.linalg.eigh(curvature)
+    return curvature + (vectors * (least - values).clip(0)[:, None]) @ vectors.mT
+
+
 def _reduced(
     kinks: Kinks,
     slope: np.ndarray,
@@ -89,32 +96,33 @@ def _reduced(
     effects: np.ndarray,
     in_cell: np.ndarray,
 ) -> Experiments:
-    """`responses` are rows @ φ; `effects` are rows @ a; `in_cell` is how the target deviates."""
+    """`responses` are rows @ φ, `effects` are rows @ a, and `in_cell` is the target's noise."""
     (count, size), used = kept.shape, kinks.overlap.shape[1]
-    is_used, unit, rows = kept < used, np.eye(size), kinks.rows[kept]
-    gram = (rows * slope) @ rows.mT * (is_used[:, :, None] == is_used[:, None])
-    both_used = is_used[:, :, None] & is_used[:, None]
+    is_used, is_unused = matters & (kept < used), matters & (kept >= used)
+    unit, rows = np.eye(size), kinks.rows[kept]
+    both_used, both_unused = (kind[:, :, None] & kind[:, None] for kind in (is_used, is_unused))
+    gram = np.where(both_used | both_unused, (rows * slope) @ rows.mT, unit)
     inverse = np.linalg.inv(np.where(both_used, gram, unit))
     overlap = np.zeros(gram.shape)
-    target, row, column = np.nonzero(~is_used[:, :, None] & is_used[:, None])
+    target, row, column = np.nonzero(is_unused[:, :, None] & is_used[:, None])
     overlap[target, row, column] = kinks.overlap[kept[target, row] - used, kept[target, column]]
     # d = mixing @ rows, in units of y that give the Jacobian a diagonal of 1.
     mixing = (unit + overlap) @ inverse
     scale = np.sqrt(np.einsum("tij,tij->ti", mixing @ gram, mixing))
     mixing /= scale[..., None]
-    gains = np.einsum("tij,tj->ti", mixing, effects)
+    gains = np.einsum("tij,tj->ti", mixing, effects * matters)
     undone = (gains * scale * is_used)[..., None] * responses[kept]
     held = in_cell + undone.sum(axis=1)
     held *= np.abs(held).max(axis=1, keepdims=True) > 1e-9 * np.abs(in_cell).max(1, keepdims=True)
 
     jacobian, offsets, lower, upper = map(np.asarray, Experiments.idle(count, held.shape[1]))
-    y = slice(1, 1 + size)
+    y, forces = (
+        slice(1, 1 + size),
+        mixing @ responses[kept] + (kinks.excess[kept] / scale)[..., None],
+    )
     jacobian[:, 0, y], jacobian[:, y, y] = -gains, mixing @ gram @ mixing.mT
-    offsets[..., 0] = -held
-    offsets[..., y] = (mixing @ responses[kept] + (kinks.excess[kept] / scale)[..., None]).mT
-    rooms = np.stack([kinks.back[kept], kinks.forward[kept]]) * scale
-    back, forward = np.where(matters, rooms, np.where(is_used, np.inf, 0))
-    lower[:, y], upper[:, y] = -back, forward
+    offsets[..., 0], offsets[..., y] = -held, forces.mT * matters[:, None]
+    lower[:, y], upper[:, y] = np.stack([-kinks.back[kept], kinks.forward[kept]]) * scale * matters
     return Experiments(jacobian, offsets, lower, upper)
 
 
@@ -124,9 +132,16 @@ def _deviations(state: Equilibrium, face: np.ndarray, noise: Noise) -> np.ndarra
 
 
 def experiments(
-    state: Equilibrium, noise: Noise, of_flows: sparse.csr_array, of_times: sparse.csr_array
+    state: Equilibrium,
+    noise: Noise,
+    of_flows: sparse.csr_array,
+    of_times: sparse.csr_array,
+    epsilon: float,
 ) -> Experiments:
-    """The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise."""
+    """The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise.
+
+    `epsilon` is that of the precision in which the experiments will be solved.
+    """
     force = state.slope[:, None] * noise.flow + noise.time
     kinks = find_kinks(state, force @ noise.root)
     in_cell = of_flows @ _deviations(state, kinks.face, noise) + of_times @ noise.time
@@ -141,4 +156,6 @@ def experiments(
         kept, matters = _chosen(np.abs(effects) * importance, own @ noise.root)
         effects = np.take_along_axis(effects, kept, axis=1)
         parts.append(_reduced(kinks, state.slope, responses, kept, matters, effects, own))
-    return Experiments(*map(np.concatenate, zip(*parts, strict=True)))
+    found = Experiments(*map(np.concatenate, zip(*parts, strict=True)))
+    found.jacobian[:, 1:, 1:] = _definite(np.asarray(found.jacobian[:, 1:, 1:]), epsilon**0.4)
+    return found

@@ -121,6 +121,7 @@ def _gradients(state: Equilibrium, of: str) -> tuple[sparse.csr_array, sparse.cs
 def linearised(
     layout: Layout,
     named: tuple[str, ...],
+    epsilon: float,
     gradients: np.ndarray,
     scenarios: Conditions,
     weights: np.ndarray,
@@ -136,4 +137,6 @@ def linearised(
     own = sparse.csr_array(np.nan_to_num(gradients, posinf=0, neginf=0))
     parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
     of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
-    return experiments(state, _noise(state, scenarios, weights, groups), of_flows, of_times)
+    return experiments(
+        state, _noise(state, scenarios, weights, groups), of_flows, of_times, epsilon
+    )

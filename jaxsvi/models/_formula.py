@@ -16,7 +16,7 @@ from jaxsvi._data.scenarios import warn_if_cut, working_dtype
 from jaxsvi._types import Foreign, Unchecked
 
 _MENTION = re.compile(r"""`(.*?)`|Q\(\s*["'](.*?)["']\s*\)|(?<![\w.])([^\W\d][\w.]*)""")
-_UNKNOWN = re.compile(r"name '(.*?)' is not defined|`(.*?)` is not present in|KeyError: '(.*?)'")
+_UNKNOWN = re.compile(r"name '(.*?)' is not defined|`([^`]*)` is not present in|KeyError: '(.*?)'")
 
 
 def _formulaic() -> Foreign:

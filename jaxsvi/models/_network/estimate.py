@@ -106,7 +106,7 @@ def linear(fit: NetworkEstimate, targets: Sequence[Wanted]) -> Linear:
     shapes = Experiments.idle(1, len(sampling.weights))
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(value), *a.shape[1:]), dtype), shapes)
     experiments = on_host(
-        partial(linearised, fit._layout, named),
+        partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps)),
         shapes,
         *(gradient, fit._scenarios, sampling.weights, sampling.codes, fit._by_origin, fit.ok),
         no_derivative=_NO_DERIVATIVE,

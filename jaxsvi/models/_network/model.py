@@ -102,7 +102,7 @@ def road_network(
         >>> days = [[[0, trips], [0, 0]] for trips in (8, 9, 11, 12)]
         >>> roads = svi.models.road_network([0, 0], [1, 1], days, [1, 2], 4, b=1, power=1)
         >>> roads.x.round(6).tolist(), roads.confidence_interval().high.round(2).tolist()
-        ([8.0, 2.0], [0.0, 0.0])
+        ([8.0, 2.0], [9.94, 2.97])
     """
     if is_traced(tolerance) or np.ndim(tolerance) or not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must be a plain number between 0 and 1, not {tolerance!r}.")

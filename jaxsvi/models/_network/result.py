@@ -64,7 +64,7 @@ class NetworkFit(NetworkEstimate):
 
         Examples:
             >>> print(two_roads().estimate("time").round(2))
-            [2.22 2.22]
+            [3. 3.]
         """
         wanted = self._wanted(of)
         if wanted.function is None:
@@ -92,7 +92,7 @@ class NetworkFit(NetworkEstimate):
         Examples:
             >>> low, high = two_roads().confidence_interval(0.9, of="total_time")
             >>> print(f"{low:.0f} to {high:.0f}")
-            9 to 54
+            20 to 40
         """
         level, wanted, chosen = read_level(level), self._wanted(of), _read_method(method)
         level = 1 - (1 - level) / math.prod(wanted.shape) if simultaneous else level
@@ -109,8 +109,8 @@ class NetworkFit(NetworkEstimate):
             The two-sided p-values, in its shape.
 
         Examples:
-            >>> two_roads().p_value([3, 9]).round(2).tolist()
-            [0.0, 0.0]
+            >>> two_roads().p_value([8, 2.9]).round(2).tolist()
+            [1.0, 0.06]
         """
         wanted = self._linear_target(of, "p_value")
         nulls = queries.read_nulls(null, wanted).astype(self.x.dtype)
@@ -139,7 +139,7 @@ class NetworkFit(NetworkEstimate):
 
         Examples:
             >>> int(two_roads().sample_size(1.0, of="total_time"))
-            0
+            283
         """
         level, wanted = read_level(level), self._linear_target(of, "sample_size")
         widths = queries.read_half_widths(half_width, wanted).astype(self.x.dtype)

@@ -88,8 +88,7 @@ def _fit_each(experiments: Experiments, sampling: Sampling) -> Fit:
     def fit(one: Experiments) -> Fit:
         problem, start = _problem(one), jnp.zeros_like(one.lower)
         f_n = problem._sample_average(one.offsets, 1, [None]).with_weights(sampling.weights)
-        target = jnp.eye(1, len(start), dtype=start.dtype)
-        return fit_one(FitArguments(f_n, problem.S, start, *sampling[1:], target), None)
+        return fit_one(FitArguments(f_n, problem.S, start, *sampling[1:]), None)
 
     return map_in_chunks(fit, experiments, _CHUNK)
 
