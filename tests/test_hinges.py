@@ -1,5 +1,6 @@
 """`hinge`, and the models that have one."""
 
+import itertools
 import pickle
 import warnings
 
@@ -64,8 +65,10 @@ def test_engel_at_the_default_width():
 
 @pytest.mark.slow
 def test_narrow_widths_give_the_exact_solutions():
-    for quantile, line in LINES.items():
-        np.testing.assert_allclose(estimate_alone(engel, quantile, width=1e-4).x, line, atol=1e-3)
+    for (quantile, line), width in itertools.product(LINES.items(), (1e-4, 1e-5, 1e-6)):
+        result = estimate_alone(engel, quantile, width=width)
+        assert result.ok
+        np.testing.assert_allclose(result.x, line, atol=1e-3)
     for budget in (10, 120, 300, 1000):
         exact = exact_newsvendor(DEMAND, *COSTS, PRICES, [budget])
         result = estimate_alone(stock, budget=budget, width=1e-5)

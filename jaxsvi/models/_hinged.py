@@ -113,6 +113,11 @@ class _Stage(NamedTuple):
     first: _Each  # The first width.
     share: _Each  # The width that gave x, over the first.
     goal: Smoothing
+    trend: Vector  # The change in x for each unit by which the share has fallen.
+
+    def start_for(self, share: _Each) -> Vector:
+        """Once few rows are within a hinge, x is linear in its width, and easily loses them."""
+        return self.x + self.trend * jnp.max(self.share - share)
 
 
 def _last_stage(pilots: _Pilots) -> _Stage:
@@ -123,15 +128,19 @@ def _last_stage(pilots: _Pilots) -> _Stage:
 
     def advance(stage: _Stage) -> _Stage:
         share = jnp.where(is_wide(stage), stage.share / _NARROWING, stage.share)
-        x, status = pilots.solve(share * first, first, stage.x)
+        x, status = pilots.solve(share * first, first, stage.start_for(share))
         x = jnp.where(status == 0, x, stage.x)
-        return _Stage(x, status, first, share, pilots.goal(x, share * first, first))
+        # The default width keeps many rows within the hinge, where the path is not straight.
+        is_straight = (pilots.given_width is not None) & (jnp.min(share) < 1)
+        trend = jnp.where(is_straight, (x - stage.x) / jnp.max(stage.share - share), 0)
+        return _Stage(x, status, first, share, pilots.goal(x, share * first, first), trend)
 
     def goes_on(stage: _Stage) -> Flag:
         return (stage.status == 0) & jnp.any(is_wide(stage))
 
     unknown = Smoothing(0 * first, jnp.zeros(first.shape, bool))
-    before = _Stage(pilots.start, jnp.int32(0), first, jnp.full_like(first, _NARROWING), unknown)
+    widest = jnp.full_like(first, _NARROWING)
+    before = _Stage(pilots.start, jnp.int32(0), first, widest, unknown, 0 * pilots.start)
     return lax.while_loop(goes_on, advance, before)
 
 
@@ -180,4 +189,9 @@ def smooth(
     last = with_lazy_safeguards(_run, pilots, failed=lambda stage: any_true(stage.status))
     problem = loss.problem(last.goal.width, last.first, S, constraints)
     smoothing = Smoothing(*(part.reshape(loss.costs.shape) for part in last.goal))
-    return Smoothed(dataclasses.replace(model, problem=problem), last.x, smoothing)
+    start = (
+        last.x
+        if width is None
+        else last.start_for(jnp.minimum(last.goal.width / last.first, last.share))
+    )
+    return Smoothed(dataclasses.replace(model, problem=problem), start, smoothing)
