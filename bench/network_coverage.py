@@ -47,11 +47,11 @@ def hits(network, n, replicates, seed, levels=LEVELS, **noise):
     return coverage, np.reshape(widths, shape).mean(axis=(0, 2))
 
 
-def table(settings, replicates):
+def table(settings):
     row(
         "network", "n", "flows: worst", "median", "times", "total time", "Wald", "width over Wald's"
     )
-    for seed, (name, network, n, noise) in enumerate(settings):
+    for seed, (name, network, n, replicates, noise) in enumerate(settings):
         found, width = hits(network, n, replicates, seed, **noise)
         worst = [pair(found[name].min(axis=1)) for name in (*TARGETS, "wald")]
         row(name, n, worst[0], pair(np.median(found["x"], axis=1)), *worst[1:], pair(width, 2))
@@ -72,18 +72,21 @@ def on_the_edge(network, link, least, most):
 def nguyen_dupuis():
     usual = networks.nguyen_dupuis()
     edge = on_the_edge(usual, 11, 0.3, 0.5)
-    settings = [("Nguyen–Dupuis", usual, 100, {}), ("A route on the edge of use", edge, 100, {})]
+    settings = [
+        ("Nguyen–Dupuis", usual, 100, 1000, {}),
+        ("A route on the edge of use", edge, 100, 2000, {}),
+    ]
     for factor in (0.98, 1.02):
         near = edge | {"demand": factor * edge["demand"]}
-        settings.append((f"{factor} times that demand", near, 100, {}))
-    settings += [("On the edge", edge, 10, {})]
-    settings += [("On the edge, with uncertain links", edge, 50, {"link_noise": 0.2})]
-    table(settings, 2000)
+        settings.append((f"{factor} times that demand", near, 100, 1000, {}))
+    settings += [("On the edge", edge, 10, 1000, {})]
+    settings += [("On the edge, with uncertain links", edge, 50, 1000, {"link_noise": 0.2})]
+    table(settings)
 
 
 def sioux_falls():
     if folder := os.environ.get("SIOUX_FALLS"):
-        table([("Sioux Falls", networks.read_tntp(folder)[0], 100, {})], 600)
+        table([("Sioux Falls", networks.read_tntp(folder)[0], 100, 600, {})])
     else:
         print("Skipped. Set SIOUX_FALLS to a folder with that network's three .tntp files.")
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxsvi as svi
-from bench import harness
+from bench import harness, networks
 
 E2 = svi.examples.ten_dimensional(2)
 
@@ -33,6 +33,21 @@ def regression(n, q):
     return X.nbytes + y.nbytes, lambda: svi.fit(problem, (X, y))
 
 
+def roads(side, zones, n):
+    """A plain assignment if n is 0, and otherwise the intervals for all the links' flows too."""
+    network = networks.grid(side, zones)[0]
+    if n:
+        network["demand"] = networks.days_of(network["demand"], np.random.default_rng(0), (n,))
+
+    def run():
+        fit = svi.models.road_network(**network)
+        assert fit.relative_gap <= 1e-12
+        return fit.confidence_interval() if n else fit.x
+
+    return network["demand"].nbytes, run
+
+
+WORKS = {work.__name__: work for work in (study, batch, regression, roads)}
 CASES = [
     ("study", 0, 100_000),
     ("study", 0, 1_000_000),
@@ -44,12 +59,16 @@ CASES = [
     ("regression", 0, 1_000_000, 50),
     ("regression", 0, 5_000, 100),
     ("regression", 0, 5_000, 1_000),
+    ("roads", 0, 15, 38, 0),
+    ("roads", 0, 15, 38, 100),
+    ("roads", 0, 49, 120, 0),
+    ("roads", 0, 49, 120, 100),
 ]
 
 
 def measure(work, devices, *sizes):
     harness.start(devices or None)
-    data_bytes, run = {"study": study, "batch": batch, "regression": regression}[work](*sizes)
+    data_bytes, run = WORKS[work](*sizes)
     first = harness.timed(run)[0]
     again = min(harness.timed(run)[0] for _ in range(5 if work == "batch" else 1))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -59,14 +78,14 @@ def measure(work, devices, *sizes):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[1:] and sys.argv[1] not in WORKS:
         measure(*json.loads(sys.argv[1]))
     else:
         print(
             f"{'work':12}{'size':>18}{'devices':>9}{'first, s':>10}"
             f"{'again, s':>10}{'data, GB':>10}{'peak, GB':>10}"
         )
-        for case in CASES:
+        for case in (case for case in CASES if case[0] in (sys.argv[1:] or WORKS)):
             devices, *figures = json.loads(
                 harness.in_new_process("-m", "bench.scale", json.dumps(case))[0]
             )

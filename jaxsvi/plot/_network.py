@@ -86,8 +86,8 @@ def network(
     from matplotlib import collections, ticker
 
     extent = np.ptp(list(places.values()), axis=0).max() or 1
-    thickest, is_used = np.clip(30 * typical / extent, 1.5, 8), flow > 0
-    widths = np.where(is_used, thickest * (0.12 + 0.88 * flow / (flow.max() or 1)), 1)
+    thickest, is_used = np.clip(30 * typical / extent, 3, 8), flow > 0
+    widths = np.where(is_used, 0.7 + thickest * flow / (flow.max() or 1), 0.6)
     styles = np.where(is_used, "solid", "dashed").tolist()
     lines = collections.LineCollection(list(lanes), linewidths=widths, linestyles=styles)
     if fit._sampling is None:
@@ -101,7 +101,7 @@ def network(
         lines.set(array=np.ma.masked_where(high == 0, relative), clim=(0, top))
         lines.set_cmap(lines.get_cmap().with_extremes(bad="0.75", over="C3"))
         label = f"width of the {100 * level:g}% interval, over the flow"
-        percent = ticker.PercentFormatter(1)
+        percent = ticker.StrMethodFormatter("{x:.1%}")
         ax.figure.colorbar(lines, ax=ax, label=label, extend="max", format=percent, shrink=0.8)
     ax.add_collection(lines)
     if len(places) <= _MOST_LABELLED:
