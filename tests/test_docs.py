@@ -9,11 +9,12 @@ import jaxsvi as svi
 from tests.helpers import ROOT, slow
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = ("guide", "formulas", "road-networks")
 
 
 @pytest.mark.parametrize(
     "page",
-    [slow(p) if p.stem == "guide" else p for p in PAGES if "```python" in p.read_text()],
+    [slow(p) if p.stem in LONG else p for p in PAGES if "```python" in p.read_text()],
     ids=lambda p: p.name,
 )
 def test_code_runs(page, capsys, tmp_path, monkeypatch):

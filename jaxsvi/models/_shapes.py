@@ -65,7 +65,7 @@ def _positions(made: Materialised, factor: Foreign, variable: str, levels: list)
 
 
 def _control_points(knots: list[float], picked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A spline is monotone or convex if the polygon through these is (de Boor 2001)."""
+    """A spline is monotone or convex if the polygon through these is."""
     degree = knots.count(knots[0]) - 1
     count = len(knots) - degree - 1
     if count - len(picked) not in (0, 1) or knots.count(knots[-1]) != degree + 1 or not degree:
