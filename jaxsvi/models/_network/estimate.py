@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvi._backend import on_host
+from jaxsvi._backend import Program, on_host
 from jaxsvi._fit import queries
 from jaxsvi._fit.queries import Freedom, Wanted
 from jaxsvi._fit.result import Fit
@@ -78,40 +78,43 @@ def require_sampling(fit: NetworkEstimate) -> Sampling:
 
 
 class Linear(NamedTuple):
-    """Some targets, and how they move."""
+    """Some targets at the estimate."""
 
     value: Float[Array, " m"]
     is_unique: Bool[Array, " m"]
     is_defined: Bool[Array, " m"]
-    experiments: Experiments
 
 
-def linear(fit: NetworkEstimate, targets: Sequence[Wanted]) -> Linear:
-    """For one function of the flows, or for any of the targets that have names."""
-    sampling, function, dtype = require_sampling(fit), targets[0].function, fit.x.dtype
-    named = tuple(wanted.of for wanted in targets if wanted.function is None)
+@partial(jax.jit, static_argnums=1)
+def _at_the_estimate(
+    fit: NetworkEstimate, named: tuple[str, ...], function: Program | None
+) -> tuple[Linear, Float[Array, "rows links"]]:
+    """With the function's gradient, if there is one."""
     if function is None:
-        values = [jnp.ravel(getattr(fit, of)) for of in named]
-        value, gradient = jnp.concatenate(values), jnp.zeros((0, len(fit.x)), dtype)
-        pairs = zip(named, values, strict=True)
-        is_unique = jnp.concatenate(
-            [~fit.unidentified if of == "x" else jnp.ones(len(v), bool) for of, v in pairs]
-        )
-        is_defined = jnp.isfinite(value)
-    else:
-        value, gradient = linear_targets(function, fit.x)
-        is_unique = ~jnp.any((gradient != 0) & fit.unidentified[None], axis=1)
-        is_defined = jnp.isfinite(value + jnp.sum(gradient, axis=1))
-        is_defined &= jnp.any(gradient != 0, axis=1) | function.is_affine_in([True])
-    shapes = Experiments.idle(1, len(sampling.weights))
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((len(value), *a.shape[1:]), dtype), shapes)
-    experiments = on_host(
+        values = {of: jnp.ravel(getattr(fit, of)) for of in named}
+        is_unique = {of: jnp.ones(len(values[of]), bool) for of in named} | {"x": ~fit.unidentified}
+        value, flags = (jnp.concatenate([each[of] for of in named]) for each in (values, is_unique))
+        return Linear(value, flags, jnp.isfinite(value) & fit.ok), fit.x[None][:0]
+    value, gradient = linear_targets(function, fit.x)
+    is_defined = jnp.isfinite(value + jnp.sum(gradient, axis=1)) & fit.ok
+    is_defined &= jnp.any(gradient != 0, axis=1) | function.is_affine_in([True])
+    is_free = jnp.any((gradient != 0) & fit.unidentified[None], axis=1)
+    return Linear(value, ~is_free, is_defined), gradient
+
+
+def linear(
+    fit: NetworkEstimate, named: tuple[str, ...], function: Program | None
+) -> tuple[Linear, Experiments]:
+    """For a function of the flows, or else for the named targets."""
+    sampling, dtype, named = require_sampling(fit), fit.x.dtype, named if function is None else ()
+    targets, gradient = _at_the_estimate(fit, named, function)
+    count, example = len(targets.value), Experiments.idle(1, len(sampling.weights))
+    return targets, on_host(
         partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps)),
-        shapes,
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape[1:]), dtype), example),
         *(gradient, fit._scenarios, sampling.weights, sampling.codes, fit._by_origin, fit.ok),
         no_derivative=_NO_DERIVATIVE,
     )
-    return Linear(value, is_unique, is_defined & fit.ok, experiments)
 
 
 def ask(fit: NetworkEstimate, query: Callable[[Fit], T], experiments: Experiments) -> T:
@@ -138,24 +141,33 @@ def _times(fit: NetworkEstimate, flows: Interval, linearised: Interval | None) -
     return choose(is_noisy, Interval(linearised.low, linearised.high + bend), Interval(low, high))
 
 
-def intervals(
-    fit: NetworkEstimate, level: float, method: IntervalMethod, targets: Sequence[Wanted]
-) -> tuple[list[Interval], Freedom]:
-    """For each of the targets, as `linear` takes them."""
-    needed = {wanted.of: wanted for wanted in targets}
-    if "time" in needed:
-        needed = {"x": needed["time"]._replace(of="x")} | needed
-        if len(fit._scenarios.curves.delay) == 1:
-            del needed["time"]
-    value, is_unique, is_defined, experiments = linear(fit, list(needed.values()))
-    changes, freedom = ask(fit, partial(_changes, level, method), experiments)
-    low = jnp.where(is_unique, value + changes.low, -jnp.inf)
-    high = jnp.where(is_unique, value + changes.high, jnp.inf)
-    ends = jnp.stack([low if targets[0].function else low.clip(0), high])
-    cuts = np.cumsum([np.prod(wanted.shape, dtype=int) for wanted in needed.values()])[:-1]
-    parts = jnp.split(jnp.where(is_defined[None], ends, jnp.nan), cuts, axis=1)
-    found = {of: Interval(*part) for of, part in zip(needed, parts, strict=True)}
-    if any(wanted.of == "time" for wanted in targets):
+@partial(jax.jit, static_argnums=(1, 2))
+def _finished(
+    fit: NetworkEstimate, named: tuple[str, ...], floor: float, targets: Linear, changes: Interval
+) -> dict[str, Interval]:
+    ends = targets.value[None] + jnp.stack(changes)
+    ends = jnp.where(targets.is_unique[None], ends, jnp.array([[-jnp.inf], [jnp.inf]], ends.dtype))
+    ends = jnp.where(targets.is_defined[None], ends.clip(floor), jnp.nan)
+    parts = jnp.split(ends, len(fit.x) * np.arange(1, len(named)), axis=1)
+    found = {of: Interval(*part) for of, part in zip(named, parts, strict=True)}
+    if "x" in named and floor == 0:
         times = _times(fit, found["x"], found.get("time"))
         found["time"] = Interval(*(jnp.where(fit.ok, end, jnp.nan) for end in times))
-    return [Interval(*(e.reshape(w.shape) for e in found[w.of])) for w in targets], freedom
+    return found
+
+
+def intervals(
+    fit: NetworkEstimate, level: float, method: IntervalMethod, wanted: Sequence[Wanted]
+) -> tuple[list[Interval], Freedom]:
+    """For one function of the flows, or for any of the targets that have names."""
+    asked, function = {each.of for each in wanted}, wanted[0].function
+    needed = {
+        "x": bool(asked & {"x", "time"}),
+        "time": "time" in asked and len(fit._scenarios.curves.delay) > 1,
+        "total_time": "total_time" in asked,
+    }
+    named = tuple(of for of in needed if needed[of])
+    targets, experiments = linear(fit, named, function)
+    changes, freedom = ask(fit, partial(_changes, level, method), experiments)
+    found = _finished(fit, named, 0 if function is None else -np.inf, targets, changes)
+    return [Interval(*(end.reshape(w.shape) for end in found[w.of])) for w in wanted], freedom

@@ -116,7 +116,7 @@ class NetworkFit(NetworkEstimate):
         nulls = queries.read_nulls(null, wanted).astype(self.x.dtype)
 
         def of_one(one: NetworkEstimate) -> Array:
-            value, is_unique, is_defined, experiments = linear(one, [wanted])
+            (value, is_unique, is_defined), experiments = linear(one, (wanted.of,), wanted.function)
             shifted = experiments.transformed(value - nulls, jnp.ones_like(value))
             found = ask(one, lambda fits: queries.tests(fits, 0.0, first).p_value, shifted)
             found = jnp.where(is_unique, found, 1)
@@ -145,7 +145,7 @@ class NetworkFit(NetworkEstimate):
         widths = queries.read_half_widths(half_width, wanted).astype(self.x.dtype)
 
         def of_one(one: NetworkEstimate) -> Array:
-            value, is_unique, is_defined, experiments = linear(one, [wanted])
+            (value, is_unique, is_defined), experiments = linear(one, (wanted.of,), wanted.function)
             scaled = experiments.transformed(jnp.zeros_like(value), jnp.asarray(1 / widths))
             found = ask(one, lambda fits: queries.sample_sizes(fits, 1.0, level, first), scaled)
             found = jnp.where(is_unique, found, jnp.inf)
