@@ -220,7 +220,7 @@ def test_a_band_respects_the_constraints():
     assert low[0] == 0 < high[0]
     close(
         fit.predict({"a": [2, 0, -1]})[1:],
-        (np.array([0, 0, -1]) * high, np.array([2, 0, 0]) * high),
+        (np.array([0.0, 0, -1]) * high, np.array([2.0, 0, 0]) * high),
     )
     together = fit.predict({"a": [1, 2, 2]}, 0.9, simultaneous=True)
     close(together, fit.predict({"a": [1, 2, 2]}, 0.95))
