@@ -35,6 +35,11 @@ def settings():
     yield Setting("A convex spline, straight on its first half", spline, "convex(x)", x, x + rise)
 
 
+@jax.jit
+def fit_each(X, responses, S):
+    return jax.lax.map(lambda y: models.least_squares(X, y, S, intercept=True), responses)
+
+
 def coverage(setting, seed, levels=LEVELS, replicates=REPLICATES):
     """Of shape (levels, points) for the pointwise intervals; and their width over a free fit's."""
     table = pd.DataFrame({"x": setting.x, "y": setting.mean})
@@ -44,11 +49,6 @@ def coverage(setting, seed, levels=LEVELS, replicates=REPLICATES):
     points = distinct[np.unique(np.linspace(0, len(distinct) - 1, 21).round().astype(int))]
     noise = setting.noise(np.random.default_rng(seed), setting.x, replicates)
 
-    def fits(S):
-        return jax.lax.map(
-            lambda y: models.least_squares(X, y, S, intercept=True), setting.mean + noise
-        )
-
     def bands(fits, **options):
         return np.array([fits.predict(X[points], level, **options)[1:] for level in levels])
 
@@ -57,8 +57,8 @@ def coverage(setting, seed, levels=LEVELS, replicates=REPLICATES):
             setting.mean[points] <= ends[:, 1] + 1e-9
         )
 
-    shaped = fits(S)
-    pointwise, free = bands(shaped), bands(fits(None))
+    shaped = fit_each(X, setting.mean + noise, S)
+    pointwise, free = bands(shaped), bands(fit_each(X, setting.mean + noise, None))
     return {
         "pointwise": covers(pointwise).mean(axis=1),
         "simultaneous": covers(bands(shaped, simultaneous=True)).all(axis=2).mean(axis=1),

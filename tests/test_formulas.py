@@ -157,6 +157,13 @@ def with_cell(column, value):
         ("y ~ dosage", TABLE, None, "names 'dosage', .* The nearest: 'dose'"),
         ("y ~ np.log(Dose)", TABLE, None, "The nearest: 'dose'"),
         ("y ~ bs(a, df=TABLE)", TABLE, None, "does not see your program's variables"),
+        ("y ~ factor(dose)", TABLE, None, r"calls factor\(\).*C\(\)"),
+        ("y ~ I(dose^2)", TABLE, None, r"written \*\*"),
+        ("y - a ~ dose", TABLE, None, "must be one term"),
+        ("y ~ bs(a, knots=[2, 1])", TABLE, None, "must rise"),
+        ("y ~ grade", with_cell("grade", " "), None, "missing value in column 'grade', row r3"),
+        ("y ~ a * grade", TABLE, "low <= mid", "in an interaction"),
+        ("y ~ grade + again", TABLE.assign(again=TABLE.grade), "low <= mid", "several factors"),
         ("y ~ a +", TABLE, None, "cannot be applied"),
         ("a + dose", TABLE, None, "a response and its predictors"),
         ("grade ~ a", TABLE, None, "one column of numbers"),
@@ -184,6 +191,29 @@ def test_mistakes_are_named(formula, table, S, message):
 def test_a_code_for_a_missing_value_is_noticed():
     with pytest.warns(svi.DataWarning, match="-999 in column 'a'"):
         read_design("y ~ a", with_cell("a", -999), None, False, None, None)
+    with pytest.warns(svi.DataWarning, match="both 'Low ' and 'low'"):
+        read_design("y ~ grade", with_cell("grade", "Low "), None, False, None, None)
+
+
+def test_a_level_that_looks_like_arithmetic():
+    table = TABLE.replace({"grade": {"low": "18-24", "mid": "25+"}})
+    close(
+        limits_of("y ~ 0 + grade", "18-24 <= 25+ & 25+ <= high", table)[0].A,
+        -np.diff(np.eye(3), axis=0),
+    )
+
+
+@pytest.mark.parametrize("term", ["I(a - a.mean())", "I(a / np.max(a))", "C(a > np.median(a))"])
+def test_a_term_that_pools_the_rows_cannot_predict(term):
+    with pytest.raises(ValueError, match="depends on all the rows"):
+        limits_of(f"y ~ {term}", None)[1].rows(GRID)
+
+
+def test_transforms_remember_the_data():
+    predictors = limits_of(
+        "I(y - a) ~ center(a) + scale(dose) + poly(won, 1) + (a + dose)^2", None
+    )[1]
+    close(predictors.rows(TABLE[:2]), predictors.rows(TABLE)[:2])
 
 
 @pytest.mark.parametrize(
@@ -255,6 +285,9 @@ def test_the_figure():
     close(ax.lines[0].get_ydata(), fit.predict({"a": 1, "grade": ["high", "low", "mid"]}).estimate)
     with pytest.raises(ValueError, match="`along` must say"):
         svi.plot.curve(fit, TABLE)
+    bands = TABLE.assign(band=pd.cut(TABLE.a, range(4)))
+    ax = svi.plot.curve(models.least_squares("y ~ a * band", bands), bands, "band")
+    assert list(ax.lines[0].get_xdata()) == ["(0, 1]", "(1, 2]", "(2, 3]"]
 
 
 @needs_shared

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from scipy import sparse, stats
 from scipy.sparse import csgraph
 
 import jaxsvi as svi
 from bench import network_coverage, networks
 from jaxsvi import models
+from jaxsvi.models._network.demand import read_demand
 from tests.helpers import SHARED, central_difference, close, needs_shared, quietly, slow
 from tests.networks import nguyen_dupuis
 
@@ -124,6 +127,15 @@ def test_the_same_as_on_listed_paths(seed):
     close(found.confidence_interval(method="wald"), listed.confidence_interval(method="wald"), 1e-6)
 
 
+@pytest.mark.slow
+def test_listed_paths_with_only_the_demand_uncertain():
+    network = days(ND)
+    found, listed = models.road_network(**network), on_listed_paths(network["demand"])
+    close(found.x, listed.x, 1e-7)
+    widths = [np.diff(fit.confidence_interval(), axis=0) for fit in (found, listed)]
+    np.testing.assert_allclose(*widths, rtol=0.15, atol=1e-6)
+
+
 def test_a_route_that_is_nearly_as_short_may_carry_traffic():
     trips = np.random.default_rng(0).uniform(80, 120, N)
     time = 1 + trips.mean() / 100
@@ -232,6 +244,26 @@ def test_tables_are_matched_by_label():
     assert fit.names == tuple(links.index)
     with pytest.raises(ValueError, match="different orders"):
         models.road_network(links["tail"], links["head"], trips, 1, links.capacity[::-1])
+
+
+def test_labelled_demand_is_in_the_order_of_the_nodes():
+    trips = np.arange(32.0).reshape(2, 4, 4)
+    axes = {"day": [0, 1], "origin": list("0123"), "destination": list("0123")}
+    cube = xr.DataArray(trips, axes).isel(origin=[2, 0, 1, 3], destination=[3, 2, 1, 0])
+    close(read_demand(cube), trips)
+    close(read_demand(pl.DataFrame(trips[0], list("0123"), orient="row")), trips[0])
+    close(read_demand(pd.DataFrame(trips[0], list("nsew"), list("nsew")).iloc[::-1]), trips[0])
+    for table, message in [
+        (cube.drop_sel(origin="1", destination="1"), "all the nodes"),
+        (cube.transpose("day", "destination", "origin"), "Transpose"),
+        (pl.DataFrame(trips[0], list("0213")), "the same zones"),
+        (pd.DataFrame(trips[0], *[[0, 1, 2, "All"]] * 2), "no totals"),
+        (pd.DataFrame(np.ones((3, 3)), columns=["origin", "dest", "trips"]), "pivot"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_demand(table)
+    with pytest.warns(svi.DataWarning, match="sorted as text"):
+        read_demand(pd.DataFrame(trips[0], *[["Z0", "Z1", "Z10", "Z2"]] * 2))
 
 
 def test_weights_count_as_repeated_days():

@@ -157,7 +157,9 @@ def variables_of(name: str, frame: Frame, as_factors: set[str]) -> dict[str, np.
             except ValueError as error:
                 hint = "" if _is_numeric(column) else f" For a factor, write C({column.label})."
                 raise ValueError(f"{error}{hint}") from None
-        _require_present(name, frame, column.label, column.missing)
+        is_text = column.label not in amounts
+        is_blank = np.char.strip(column.values.astype(str)) == "" if is_text else False
+        _require_present(name, frame, column.label, column.missing | is_blank)
     return amounts
 
 

@@ -91,6 +91,18 @@ def warn_of_leftovers(name: str, frame: Frame, numbers: np.ndarray) -> None:
         warn(" ".join(f"`{name}` {finding}" for finding in found[:3]) + more, DataWarning)
 
 
+def warn_of_twin_levels(name: str, label: str, levels: list[Unchecked]) -> None:
+    seen: dict[str, Unchecked] = {}
+    for level in levels:
+        word = str(level).strip()
+        # Single letters, such as A and a, often do differ.
+        twin = seen.setdefault(word.casefold() if len(word) > 2 else word, level)
+        if twin is not level:
+            message = f"`{name}` has both {twin!r} and {level!r} in column {label!r}."
+            return warn(f"{message} They are taken as different levels.", DataWarning)
+    return None
+
+
 def warn_of_prices(returns: np.ndarray, names: tuple[str, ...]) -> None:
     """Prices are positive, and stay near their last value. Of returns, only a bill's do both."""
     if len(returns) < 5:

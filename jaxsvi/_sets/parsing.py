@@ -17,11 +17,11 @@ from jaxsvi._types import Unchecked
 Text: TypeAlias = str | Sequence[str]
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_SYMBOL = re.compile(r"[<>=!]=|\*\*|[-+*/()<>=≤≥,;\n]|and\b")
+_SYMBOL = re.compile(r"[<>=!]=|\*\*|[-+*/()<>=≤≥,;&\n]|and\b")
 _SHAPE = re.compile(r"(increasing|decreasing|convex|concave)\s*\(((`.*?`|\(.*?\)|[^()`])*)\)")
 _WORD = re.compile(r"[\w.]+(\(.*?\))?(\[.*?\])?")
 _SIGNS = {"<=": 1, "≤": 1, ">=": -1, "≥": -1, "==": 0, "=": 0}
-_SEPARATORS = (",", ";", "and", "\n")
+_SEPARATORS = (",", ";", "&", "and", "\n")
 _DEEPEST = 100
 
 
@@ -30,6 +30,7 @@ class Level(NamedTuple):
 
     row: np.ndarray
     relative_to: str | None  # The factor, if only differences of its effects have a meaning.
+    objection: str = ""  # Why it cannot be used.
 
 
 def _no_shapes(kind: str, variable: str) -> np.ndarray:
@@ -105,6 +106,8 @@ class _Parser:
         if name in self.words.names:
             value[self.words.names.index(name)] = 1
         elif level := self.levels.get(name):
+            if level.objection:
+                self.fail(f"The level {name!r} {level.objection}.")
             value[:-1] = [*level.row, *(level.relative_to == factor for factor in self.factors)]
         else:
             self._unknown(name)

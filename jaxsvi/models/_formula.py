@@ -11,7 +11,7 @@ import numpy as np
 from jaxsvi._data.cells import numbers_of, require_split_lines, variables_of
 from jaxsvi._data.frames import pandas_frame, to_pandas
 from jaxsvi._data.labels import Names, nearest_names, require_distinct
-from jaxsvi._data.leftovers import warn_of_leftovers
+from jaxsvi._data.leftovers import warn_of_leftovers, warn_of_twin_levels
 from jaxsvi._data.scenarios import warn_if_cut, working_dtype
 from jaxsvi._types import Foreign, Unchecked
 
@@ -49,6 +49,8 @@ def _checked(name: str, table: Foreign, formula: str, *, is_data: bool) -> tuple
     for label in table.columns:
         if label not in amounts:
             table[label] = table[label].astype("category").cat.remove_unused_categories()
+            if is_data:
+                warn_of_twin_levels(name, label, table[label].cat.categories.tolist())
         else:  # The square of a narrow integer would overflow.
             is_whole = amounts[label].dtype.kind in "iu"
             table[label] = amounts[label].astype(np.int64) if is_whole else amounts[label]
@@ -71,8 +73,13 @@ def _evaluated(name: str, formula: str, columns: Names, build: Callable[[], Fore
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error))
     if unknown := _UNKNOWN.search(cause):
         word = next(filter(None, unknown.groups()))
+        if re.search(rf"\b{re.escape(word)}\(", formula):
+            raise ValueError(
+                f"The formula {formula!r} calls {word}(), which it does not know. It has C() for "
+                "a factor, bs() for a spline, I() for arithmetic, and NumPy's functions as np."
+            )
         raise ValueError(
-            f"The formula {formula!r} names {word!r}, which is not a column of `{name}`. "
+            f"The formula {formula!r} names {word!r}, which is not a column of the table. "
             f"{nearest_names(word, columns)} A formula does not see your program's variables."
         )
     raise ValueError(f"The formula {formula!r} cannot be applied to `{name}`. {cause}")
@@ -91,6 +98,7 @@ class Formula(NamedTuple):
     variables: Names  # The columns that the predictors come from,
     factors: Names  # and those of them that are not amounts.
     frozen_spec: bytes  # formulaic's record of the levels, knots and means, pickled.
+    pooling_term: str  # One whose value in a row depends on the other rows, if there is any.
 
     @property
     def spec(self) -> Foreign:
@@ -98,6 +106,11 @@ class Formula(NamedTuple):
         return pickle.loads(self.frozen_spec)
 
     def predictors(self, X: Unchecked) -> np.ndarray:
+        if self.pooling_term:
+            raise ValueError(
+                f"The term {self.pooling_term} depends on all the rows, so it would mean something "
+                "else for new ones. Use center() or scale(), or make it a column of the table."
+            )
         table = to_pandas("X", X)
         if absent := [name for name in self.variables if name not in table.columns]:
             raise ValueError(
@@ -122,7 +135,38 @@ class Materialised(NamedTuple):
     response: np.ndarray
 
 
+def _require_plain_meaning(formula: str) -> None:
+    """Refuse what formulaic would read otherwise than R does."""
+    text = re.sub(r"""`.*?`|".*?"|'.*?'""", "x", formula)
+    if re.search(r"(\w\((\([^()]*\)|[^()])*|\{[^}]*)\^", text):
+        raise ValueError(f"Within a call, a power is written ** and not ^, unlike in {formula!r}.")
+    if "~" in text and re.search(r"[-+*/:]", re.sub(r"\w\(.*\)|\{.*\}", "", text.split("~")[0])):
+        raise ValueError(f"The response of {formula!r} must be one term. Put arithmetic in I().")
+
+
+def _require_ordered_knots(spec: Foreign) -> None:
+    for call, state in spec.transform_state.items():
+        if np.any(np.diff(state.get("knots", [0])) < 0):
+            raise ValueError(
+                f"The knots of {call} must rise, and lie within the range of the data."
+            )
+
+
+def _pooling_term(spec: Foreign, table: Foreign, predictors: np.ndarray) -> str:
+    """Such as I(a - a.mean()), which gives another value when an extreme row is taken alone."""
+    for term, own in spec.term_indices.items():
+        if own and re.search(r"[(.]", re.sub(r"`.*?`|\bC\(\w+\)", "", str(term))):
+            column = predictors[:, own[0]]
+            for row in (column.argmin(), column.argmax()):
+                with np.errstate(all="ignore"):
+                    alone = spec.get_model_matrix(table.iloc[[row]]).to_numpy(float)[0, own]
+                if not np.allclose(alone, predictors[row, own], 1e-5, 1e-5 * np.abs(column).max()):
+                    return str(term)
+    return ""
+
+
 def materialise(formula: str, data: Unchecked) -> Materialised:
+    _require_plain_meaning(formula)
     library, whole = _formulaic(), to_pandas("y", data)
     require_split_lines("y", pandas_frame(whole))
     columns = tuple(whole.columns)
@@ -147,10 +191,17 @@ def materialise(formula: str, data: Unchecked) -> Materialised:
         )
     amounts = [table[label].to_numpy() for label in table.columns if label not in factors]
     warn_if_cut(amounts)
-    needed = {name for term in right.model_spec.terms for name in _mentioned(str(term), columns)}
-    needed |= set(map(str, right.model_spec.required_variables))
-    variables = tuple(name for name in used if name in needed)
-    factors = tuple(name for name in factors if name in needed)
-    kept = Formula(formula, left.columns[0], variables, factors, pickle.dumps(right.model_spec))
-    numbers = (_numbers(formula, side).astype(working_dtype(amounts)) for side in (right, left))
-    return Materialised(kept, table, tuple(right.columns), *numbers)
+    spec, dtype = right.model_spec, working_dtype(amounts)
+    _require_ordered_knots(spec)
+    predictors, response = (_numbers(formula, side).astype(dtype) for side in (right, left))
+    needed = {name for term in spec.terms for name in _mentioned(str(term), columns)}
+    needed |= set(map(str, spec.required_variables))
+    kept = Formula(
+        formula,
+        response=left.columns[0],
+        variables=tuple(name for name in used if name in needed),
+        factors=tuple(name for name in factors if name in needed),
+        frozen_spec=pickle.dumps(spec),
+        pooling_term=_pooling_term(spec, table, predictors) if len(table) else "",
+    )
+    return Materialised(kept, table, tuple(right.columns), predictors, response)

@@ -1,12 +1,13 @@
 """What a formula adds to constraints: levels by name, and monotone or convex terms."""
 
 import re
-from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from numbers import Real
 
 import numpy as np
 
+from jaxsvi._data.cells import spells_number
 from jaxsvi._data.labels import Names, nearest_names
 from jaxsvi._sets.parsing import Level, Vocabulary
 from jaxsvi._types import Foreign
@@ -30,26 +31,28 @@ def _effects(spec: Foreign, factor: Foreign, picked: np.ndarray) -> np.ndarray:
     return np.asarray(coding, float) @ picked
 
 
-def _levels(spec: Foreign) -> dict[str, Level]:
-    found = []
+def _spellings(stems: set[str], level: object) -> Iterator[str]:
+    yield from (f"{stem}[{level}]" for stem in sorted(stems))
+    if isinstance(level, str) and re.search(r"\w", level) and not spells_number(level):
+        yield level
+
+
+def _levels(made: Materialised, spec: Foreign) -> dict[str, Level]:
+    found: dict[str, Level] = {}
     for factor, picked in _main_effects(spec).items():
-        if factor in spec.factor_contrasts:
-            levels = spec.factor_contrasts[factor].levels
-            relative_to = str(factor) if len(picked) < len(levels) else None
-            stems = {
-                str(factor),
-                *(v for v in spec.factor_variables[factor] if "value" in _roles(v)),
-            }
-            for level, row in zip(levels, _effects(spec, factor, picked), strict=True):
-                spellings = [f"{stem}[{level}]" for stem in sorted(stems)]
-                spellings += [level] if isinstance(level, str) and level[:1].isalpha() else []
-                found += [(spelling, Level(row, relative_to)) for spelling in spellings]
-    counts = Counter(spelling for spelling, _ in found)
-    return {spelling: level for spelling, level in found if counts[spelling] == 1}
-
-
-def _roles(variable: Foreign) -> list[str]:
-    return [role.value for role in variable.roles] if variable.source == "data" else []
+        if factor not in spec.factor_contrasts:
+            continue
+        levels = spec.factor_contrasts[factor].levels
+        relative_to = str(factor) if len(picked) < len(levels) else None
+        stems = {str(factor), *set(map(str, spec.factor_variables[factor])) & set(made.table)}
+        interacts = sum(factor in term.factors for term in spec.terms) > 1
+        for level, row in zip(levels, _effects(spec, factor, picked), strict=True):
+            for name in _spellings(stems, level):
+                objection = "is in an interaction, and so has no one effect" if interacts else ""
+                if name in found:
+                    objection = f"is in several factors. Write such as {factor}[{level}]"
+                found[name] = Level(row, relative_to, objection)
+    return found
 
 
 def _positions(made: Materialised, factor: Foreign, variable: str, levels: list) -> np.ndarray:
@@ -81,13 +84,9 @@ def _polygon(made: Materialised, spec: Foreign, variable: str) -> tuple[np.ndarr
     """Places along the variable, and a row for the curve's height at each."""
     name, effects = re.escape(_bare(variable)), _main_effects(spec)
     own = [f for f in effects if re.fullmatch(rf"{name}|(bs|C)\({name}(,.*)?\)", _bare(f))]
-    uses = {
-        term: set(map(str, names)) & set(made.table) for term, names in spec.term_variables.items()
-    }
-    columns = set().union(
-        *(uses[term] for term in uses if term.factors[0] in own and len(term.factors) == 1)
-    )
-    terms = [str(term) for term, names in uses.items() if names & (columns or {variable})]
+    columns = {str(v) for f in own for v in spec.factor_variables[f]} & set(made.table)
+    uses = spec.term_variables.items()
+    terms = [str(term) for term, names in uses if set(map(str, names)) & (columns or {variable})]
     if not terms and not own:
         raise ValueError(
             f"The formula has no predictor {variable!r}. "
@@ -96,7 +95,8 @@ def _polygon(made: Materialised, spec: Foreign, variable: str) -> tuple[np.ndarr
     if len(own) != 1 or len(terms) > 1:
         raise ValueError(
             f"To be given a shape, {variable!r} must be in one term alone: itself, C({variable}) "
-            f"or bs({variable}, ...). The formula has {', '.join(terms)}."
+            f"or bs({variable}, ...). The formula has {', '.join(terms)}. A transform is "
+            f"named in full, as in increasing(np.log({variable}))."
         )
     (factor,), picked = own, effects[own[0]]
     if factor in spec.factor_contrasts:
@@ -121,4 +121,4 @@ def _shape(made: Materialised, spec: Foreign, kind: str, variable: str) -> np.nd
 
 def vocabulary(made: Materialised, names: Names) -> Vocabulary:
     spec = made.formula.spec
-    return Vocabulary(names, _levels(spec), partial(_shape, made, spec))
+    return Vocabulary(names, _levels(made, spec), partial(_shape, made, spec))

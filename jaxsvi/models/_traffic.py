@@ -118,6 +118,11 @@ def traffic(
     if is_uncertain:
         n, links = len(trips[0]), max((*base.shape[-1:], *growth.shape[-1:]), default=len(uses))
     else:
+        if max(base.ndim, growth.ndim) < 2:
+            raise ValueError(
+                "Give scenarios of `demand`, of shape (n, pairs) even for one pair; or of "
+                "`free_flow` or `congestion`, of shape (n, links)."
+            )
         n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
     demand = trips[0] if is_uncertain else as_numbers("demand", demand).reshape(-1)
     if served.ndim != 1 or uses.shape != (links, len(served)):

@@ -1,6 +1,7 @@
 """A regression's fitted curve, with its band."""
 
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,6 +86,10 @@ def curve(
                 f"`{argument}` names {given!r}, which is not a predictor. "
                 f"{nearest_names(given, names)}"
             )
+    if any(map(np.ndim, held.values())):
+        raise ValueError(
+            "`at` takes one value for each predictor. Draw each curve on the same `ax`."
+        )
     for other in set(names) - {name, *held}:
         is_factor = _levels(predictors, other, table[other]) is not None
         held[other] = table[other].mode().iloc[0] if is_factor else table[other].median()
@@ -94,6 +99,8 @@ def curve(
     estimate, low, high = map(np.asarray, fit.predict(rows, level, simultaneous=simultaneous))
 
     ax, kind = axes_for(ax), "simultaneous" if simultaneous else "pointwise"
+    if levels and not all(isinstance(point, Real) for point in levels):
+        points, column = list(map(str, levels)), column.map(str)
     # An unbounded end runs off the figure.
     shown = np.concatenate([estimate, low, high])
     shown = shown[np.isfinite(shown)]

@@ -61,7 +61,8 @@ def network(
 ) -> "Axes":
     """A map whose links are as thick as their flow, and coloured by their interval's width over it.
 
-    Traffic keeps to the right. Empty links are dashed, and are grey unless they may come into use.
+    Traffic keeps to the right, and on a small map one-way links have an arrow. Empty links are
+    dashed, and are grey unless they may come into use.
 
     Args:
         fit: One replicate of `models.road_network`. Without scenarios it has no colours.
@@ -105,6 +106,13 @@ def network(
         ax.figure.colorbar(lines, ax=ax, label=label, extend="max", format=percent, shrink=0.8)
     ax.add_collection(lines)
     if len(places) <= _MOST_LABELLED:
+        pairs = list(zip(*fit._layout[:2], strict=True))
+        for (a, b), lane in zip(pairs, lanes, strict=True):
+            if (b, a) not in pairs:
+                start, end = np.array([[0.5, 0.5], [0.45, 0.55]]) @ lane
+                ax.annotate(
+                    "", tuple(end), tuple(start), arrowprops={"arrowstyle": "-|>", "color": "0.2"}
+                )
         for node, (x, y) in places.items():
             ring = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": "0.4"}
             ax.text(x, y, str(node), fontsize="x-small", ha="center", va="center", bbox=ring)

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxsvi._arguments import require_count
 from jaxsvi._data.frames import column_names, row_names
-from jaxsvi._data.labels import Names, are_numbers, arranged, by_name, in_order, read_names
+from jaxsvi._data.labels import Names, are_numbers, by_name, in_order, read_names
 from jaxsvi._data.rows import require_same_rows
 from jaxsvi._data.scenarios import read_array, warn_if_cut, working_dtype
 from jaxsvi._roads.curves import Curves
 from jaxsvi._roads.network import Conditions, Layout
 from jaxsvi._trees import is_traced
 from jaxsvi._types import HostOrDevice, Unchecked
+from jaxsvi.models._network.demand import read_demand
 
 
 class Roads(NamedTuple):
@@ -30,9 +31,11 @@ class Roads(NamedTuple):
 def _read_nodes(name: str, value: Unchecked) -> tuple[int, ...]:
     if is_traced(value):
         raise TypeError(f"`{name}` must be plain numbers. Under `jax.jit`, close over it.")
+    if callable(value):
+        raise TypeError(f'`{name}` is a method of a table. For its column, write table["{name}"].')
     if np.ndim(value) == 1 and any(isinstance(node, str) for node in np.asarray(value)[:1]):
         raise ValueError(f"`{name}` has text. Number the nodes from 0, with the zones first.")
-    nodes = np.asarray(read_array(name, value))
+    nodes = np.asarray(read_array(name, np.asarray(value)))
     if nodes.ndim != 1 or not nodes.size:
         raise ValueError(f"`{name}` must have a node for each link, not shape {nodes.shape}.")
     is_node = (nodes >= 0) & (nodes < 2**62) & (nodes == np.floor(nodes))
@@ -50,48 +53,6 @@ def _arrows(tail: tuple[int, ...], head: tuple[int, ...]) -> Names:
         return name if seen[name] == 1 else f"{name} ({seen[name]})"
 
     return tuple(numbered(f"{a}->{b}") for a, b in zip(tail, head, strict=True))
-
-
-def _read_demand(demand: Unchecked) -> HostOrDevice:
-    if isinstance(demand, list | tuple) and any(np.ndim(day) == 2 for day in demand[:1]):
-        if is_traced(demand) or not any(map(column_names, demand)):
-            return _square(read_array("demand", [_read_demand(day) for day in demand]))
-        order = column_names(demand[0])
-        return np.stack([_in_zone_order(day, order) for day in demand])
-    return _in_zone_order(demand, column_names(demand))
-
-
-def _square(demand: HostOrDevice) -> HostOrDevice:
-    if demand.ndim not in (2, 3) or demand.shape[-1] != demand.shape[-2] or not demand.size:
-        raise ValueError(
-            f"`demand` must have shape (zones, zones) or (n, zones, zones), not {demand.shape}. "
-            "Zone k is node k, and a row holds the trips from it."
-        )
-    return demand
-
-
-def _in_zone_order(table: Unchecked, order: Names | None) -> HostOrDevice:
-    """Labels that are numbers are nodes. Others are in the order of the first table's columns."""
-    trips, rows, columns = (
-        _square(read_array("demand", table)),
-        row_names(table),
-        column_names(table),
-    )
-    if rows is None or columns is None or order is None:
-        return trips
-    positions = tuple(map(str, range(len(order))))
-    order = positions if are_numbers(order) else order
-    if not sorted(order) == sorted(columns) or sorted(rows) not in (
-        sorted(order),
-        sorted(positions),
-    ):
-        raise ValueError(
-            f"`demand` has the rows {list(rows[:3])}... and the columns {list(columns[:3])}... "
-            "Both must list the same zones, and numbers must be those of the nodes, from 0. Use "
-            "`reindex`, or pass an array."
-        )
-    rows = rows if sorted(rows) == sorted(order) else tuple(columns[int(k)] for k in rows)
-    return arranged("demand", arranged("demand", trips, columns, order).T, rows, order).T
 
 
 def _read_links(
@@ -198,7 +159,7 @@ def read_roads(
     columns = {name: value for name, value in parameters.items() if not column_names(value)}
     require_same_rows({"tail": tail, "head": head, **columns})
     arrays, labels = _read_links(parameters, row_names(tail), _arrows(starts, ends), names)
-    arrays["demand"] = _read_demand(demand)
+    arrays["demand"] = read_demand(demand)
     counts = {
         name: len(a) for name, a in arrays.items() if a.ndim == (3 if name == "demand" else 2)
     }
