@@ -188,3 +188,11 @@ def with_cell(value):
 def test_mistakes_name_their_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_traffic_with_uncertain_demand():
+    trips = np.random.default_rng(0).uniform(8, 12, (20, 1))
+    result = models.traffic(np.eye(2), [0, 0], trips, [1, 3], 1, covariance="sample")
+    low, high = stats.t.interval(0.95, 19, trips.mean(), stats.sem(trips.ravel()))
+    close(result.confidence_interval(), tuple(end / 2 + np.array([1, -1]) for end in (low, high)))
+    close(result.constraints.multiplier, [trips.mean() / 2 + 2])

@@ -115,7 +115,8 @@ def test_one_route_gives_students_interval():
     close(together, fit.confidence_interval(0.975))
 
 
-@pytest.mark.parametrize("seed", [0, slow(1)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_the_same_as_on_listed_paths(seed):
     network = days(ND, seed)
     network["free_flow"] = ND["free_flow"] * np.random.default_rng(seed).uniform(0.9, 1.1, (N, 19))

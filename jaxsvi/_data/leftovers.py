@@ -1,6 +1,7 @@
 """Warn of what a spreadsheet leaves among the numbers. Each may be meant, so none is an error."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -94,7 +95,7 @@ def warn_of_leftovers(name: str, frame: Frame, numbers: np.ndarray) -> None:
 def warn_of_twin_levels(name: str, label: str, levels: list[Unchecked]) -> None:
     seen: dict[str, Unchecked] = {}
     for level in levels:
-        word = str(level).strip()
+        word = unicodedata.normalize("NFKC", str(level)).strip().rstrip(".")
         # Single letters, such as A and a, often do differ.
         twin = seen.setdefault(word.casefold() if len(word) > 2 else word, level)
         if twin is not level:

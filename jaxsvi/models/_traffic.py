@@ -43,6 +43,12 @@ def _path_costs(
     return dot(free_flow + congestion * dot(incidence, x) ** power, incidence)
 
 
+def _has_scenarios(demand: Unchecked, pairs: int) -> bool:
+    """Any other shape is flattened."""
+    shape = np.shape(jnp.asarray(demand) if is_traced(demand) else demand)
+    return shape[1:] == (pairs,) and shape[0] > 1
+
+
 def _unserved(serves: np.ndarray, x: Float[Array, " paths"], scenario: tuple[Array, ...]) -> Array:
     """Its multiplier is then each pair's cost."""
     return scenario[2] - dot(jnp.asarray(serves), x)
@@ -101,9 +107,7 @@ def traffic(
         [6.0, 4.0]
     """
     served = np.asarray(by_name("pairs", pairs, [column_names(incidence)]))
-    is_uncertain = (
-        np.shape(demand)[1:] == (len(set(served.ravel().tolist())),) and np.shape(demand)[0] > 1
-    )
+    is_uncertain = _has_scenarios(demand, len(np.unique(served)))
     tables = {"free_flow": free_flow, "congestion": congestion}
     tables = {name: table for name, table in tables.items() if column_names(table)}
     known = [own_names(value, names) for value in (*tables.values(), free_flow, congestion)]
@@ -117,12 +121,12 @@ def traffic(
     )
     if is_uncertain:
         n, links = len(trips[0]), max((*base.shape[-1:], *growth.shape[-1:]), default=len(uses))
+    elif max(base.ndim, growth.ndim) < 2:
+        raise ValueError(
+            "Give scenarios of `demand`, of shape (n, pairs) even for one pair; or of "
+            "`free_flow` or `congestion`, of shape (n, links)."
+        )
     else:
-        if max(base.ndim, growth.ndim) < 2:
-            raise ValueError(
-                "Give scenarios of `demand`, of shape (n, pairs) even for one pair; or of "
-                "`free_flow` or `congestion`, of shape (n, links)."
-            )
         n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
     demand = trips[0] if is_uncertain else as_numbers("demand", demand).reshape(-1)
     if served.ndim != 1 or uses.shape != (links, len(served)):
@@ -143,9 +147,8 @@ def traffic(
     require_positive("congestion", mean_growth, or_zero=True)
     labels = names_for(columns if names is None else names, None, "link", links)
     serves = served[None] == np.arange(count)[:, None]
-    rows = _on_paths(constraints, labels, uses) | (
-        {} if is_uncertain else {"A_eq": serves, "b_eq": demand}
-    )
+    rows = _on_paths(constraints, labels, uses)
+    rows |= {} if is_uncertain else {"A_eq": serves, "b_eq": demand}
     problem = Problem(
         partial(_path_costs, uses, int(power) if power == int(power) else power),
         Polyhedron(**rows, lower=np.zeros(len(served))),
