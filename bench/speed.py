@@ -175,6 +175,22 @@ def cold_start():
     print(f"\nThe README's example, from a new interpreter to its summary: {seconds:.1f} s")
 
 
+def sioux_falls():
+    if not os.environ.get("SIOUX_FALLS"):
+        print("\nSet SIOUX_FALLS to a folder with that network's .tntp files to time it.")
+        return
+    script = """
+import os, jax, numpy, jaxsvi
+from bench import networks
+jax.config.update("jax_enable_x64", True)
+roads = networks.read_tntp(os.environ["SIOUX_FALLS"])[0]
+roads["demand"] = networks.days_of(roads["demand"], numpy.random.default_rng(0), (100,))
+assert numpy.isfinite(jaxsvi.models.road_network(**roads).confidence_interval()).all()
+"""
+    seconds = min(harness.in_new_process("-c", script)[1] for _ in range(2))
+    print(f"\nSioux Falls with 100 days, from a new interpreter to intervals: {seconds:.1f} s")
+
+
 if __name__ == "__main__":
     harness.start()
     sections = [
@@ -185,6 +201,7 @@ if __name__ == "__main__":
         *interval_speed.SECTIONS,
         gradients,
         cold_start,
+        sioux_falls,
         *solver_speed.SECTIONS,
         *program_speed.SECTIONS,
     ]

@@ -67,9 +67,9 @@ class ModelFit:
     @property
     def x(self) -> Float[Array, "*batch m"]:
         """The estimates."""
-        return (
-            self.fit.x if self._report is None else dot(self._report, self.fit.x[..., None])[..., 0]
-        )
+        if self._report is None:
+            return self.fit.x
+        return over_axes(dot, self.fit.x.ndim - 1)(self._report, self.fit.x)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
