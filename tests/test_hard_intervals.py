@@ -64,8 +64,9 @@ def test_either_of_two_near_copies_may_carry_the_effect(method):
         assert np.all((least < high) & (high < most))
 
 
-def test_a_well_determined_contrast_of_collinear_variables_keeps_its_width():
-    design = np.column_stack([X[:, 0], X[:, 1], X[:, 0] + 1e-5 * X[:, 2]])
+@pytest.mark.parametrize("gap", [1e-5, 3e-6])
+def test_a_well_determined_contrast_of_collinear_variables_keeps_its_width(gap):
+    design = np.column_stack([X[:, 0], X[:, 1], X[:, 0] + gap * X[:, 2]])
     fit = svi.fit(svi.Problem(squares, svi.Reals(3)), (design, y))
     plain = svi.fit(svi.Problem(squares, svi.Reals(3)), (X, y)).confidence_interval()
     close(fit.confidence_interval(of=lambda x: x[0] + x[2]), (plain.low[0], plain.high[0]), 1e-4)

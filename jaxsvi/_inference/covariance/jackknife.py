@@ -57,7 +57,12 @@ class NewtonStep:
 
     @property
     def transfer(self) -> Matrix:
-        return self.n * dot(self.jacobian, self.inverse)
+        """The projection P = n J R, as 2 P - P², which squares its rounding on the face.
+
+        That grows with J's condition, and would swamp a contrast of nearly collinear variables.
+        """
+        rounded = self.n * dot(self.jacobian, self.inverse)
+        return 2 * rounded - dot(rounded, rounded)
 
     @property
     def resolution(self) -> Scalar:
