@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsvi as svi
 from bench import gaussian
-from tests.helpers import close, quietly, regression_data, squares
+from tests.helpers import close, quietly, regression_data, slow, squares
 
 both_methods = pytest.mark.parametrize("method", ["robust", "uniform"])
 X, y = regression_data()
@@ -42,6 +42,20 @@ def test_a_near_singular_cell_with_no_end_is_unbounded(method):
 def test_a_linear_program_reaches_the_vertices_that_may_be_best(method):
     low, high = interval(np.zeros((3, 3)), np.eye(3), svi.Simplex(3), [0, 1, 30], method=method)
     close((low, high), ([0, 0, 0], [1, 1, 0]))
+
+
+@pytest.mark.parametrize("is_traced", [False, slow(True)])
+def test_with_more_donors_than_rows_a_mixture_stays_within_their_range(is_traced):
+    later = 5 + np.arange(12.0)
+
+    def ends(fit):
+        return fit.confidence_interval(of=lambda x: x @ later)
+
+    ends = jax.jit(ends) if is_traced else ends
+    for rows in 5 + np.random.default_rng(0).normal(size=(12, 8, 13)):
+        fit = svi.fit(svi.Problem(squares, svi.Simplex(12)), (rows[:, 1:], rows[:, 0]))
+        low, high = ends(fit)
+        assert 5 - 1e-9 <= low < fit.x @ later < high <= 16 + 1e-9
 
 
 def test_negative_curvature_behind_a_clear_bound_does_not_matter():

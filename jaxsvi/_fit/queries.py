@@ -17,7 +17,7 @@ from jaxsvi._fit.notes import is_undefined, warn_if_undefined
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
 from jaxsvi._inference.intervals.cell_by_cell.from_fit import Robust
-from jaxsvi._inference.intervals.feasible import feasible_part
+from jaxsvi._inference.intervals.feasible import feasible_part, may_leave_the_set
 from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
 from jaxsvi._inference.intervals.wald import Wald
 from jaxsvi._inference.inversion import Levels, Tested, sample_size, tested
@@ -70,8 +70,10 @@ def _read_target(fit: Estimate, of: Unchecked) -> Wanted:
         )
     if of == "multipliers" and d == q:
         raise ValueError(
-            '`of="multipliers"` is for a problem with `constraints` or `equalities`. Write a row '
-            "of the set as one of those to get an interval for its multiplier."
+            '`of="multipliers"` is for the `constraints` and `equalities` of a `Problem`, and for '
+            "a `target_return`. Other limits, those written as text too, are rows of the set, and "
+            "`summary()` gives their multipliers. For an interval on one, pose that row as a "
+            "constraint of your own `Problem`."
         )
     if of == "value" and require_loss(fit, '`of="value"`').noise is None:
         raise ValueError(
@@ -133,15 +135,16 @@ def intervals(
 
 
 def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedom) -> Interval:
-    """Cells keep to the set. Other ends, and unbounded ones, know only its simplest limits."""
     function, is_enlarged = wanted.function, any(fit._constraint_counts)
     is_simple = isinstance(fit.S, Simplex) and function is None and not is_enlarged
     is_curved = function is not None and not function.is_affine_in([True])
     if wanted.of != "x" or is_simple or is_curved or not (is_enlarged or any(fit.S._row_counts())):
         return interval
-    if freedom is not None and can_be_read(freedom) and np.all(np.asarray(freedom) != 0):
-        return interval
-    needed = fit.ok if freedom is None else jnp.any(freedom == 0, axis=-1)
+    needed = fit.ok
+    if freedom is not None:
+        needed = for_each_replicate(may_leave_the_set, (fit, interval, freedom), function)
+        if can_be_read(needed) and not np.any(needed):
+            return interval
     return for_each_replicate(feasible_part, (fit, interval, needed), function)
 
 

@@ -1,5 +1,7 @@
 """Cut intervals for linear functions of x to the range that those take over the set."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,7 +10,12 @@ from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._backend import Program, cond_any, cond_each
 from jaxsvi._inference.estimate import Estimate, Interval, known_constraints
-from jaxsvi._inference.intervals.targets import LinearisedTargets, linear_targets
+from jaxsvi._inference.intervals.targets import (
+    LinearisedTargets,
+    linear_range,
+    linear_targets,
+    own_constraints,
+)
 from jaxsvi._linalg import dot, identity, ratio_or_zero, tolerance
 from jaxsvi._types import Flag, Scalar, Vector
 
@@ -50,6 +57,25 @@ def _within_range(
     fall, rise = jnp.split(each(constraints, x, jnp.vstack([gradient, -gradient]), wanted), 2)
     floor, ceiling = value - fall, value + rise
     return jnp.where(low < floor, floor, low), jnp.where(high > ceiling, ceiling, high)
+
+
+def may_leave_the_set(
+    fit: Estimate, interval: Interval, freedom: Float[Array, " m"], function: Program | None
+) -> Flag:
+    """Cells keep to the set, but for the noise that a singular Σ may hide.
+
+    Where they find no end, it is cut only to the set's simplest limits.
+    """
+    low, high = (jax.lax.stop_gradient(end.ravel()) for end in interval)
+    is_loose = (freedom == 0) | (low == -jnp.inf) | (high == jnp.inf)
+    if function is not None:
+        constraints, x = known_constraints(fit, merged=True), fit.x
+        floor, ceiling = linear_range(constraints, function, x)
+        own = jax.vmap(partial(own_constraints, constraints))(linear_targets(function, x).gradient)
+        near = tolerance(x) * (jnp.abs(low) + jnp.abs(high))
+        is_cut = (low <= floor + near) | (high >= ceiling - near)
+        is_loose |= is_cut & (low < high) & ~jnp.any(own, axis=1)
+    return fit.ok & (jnp.any(is_loose) | (fit.rank < len(fit.z)))
 
 
 def feasible_part(
