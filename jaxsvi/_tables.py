@@ -35,6 +35,9 @@ class Table:
     def head(self, count: int | None) -> "Table":
         return Table({name: column[:count] for name, column in self.columns.items()}, self.labels)
 
+    def to_frame(self) -> Foreign:
+        return require_pandas().DataFrame(self.columns).set_index(list(self.columns)[: self.labels])
+
     def _cells(self) -> list[list[str]]:
         return [[name, *map(_cell, column)] for name, column in self.columns.items()]
 

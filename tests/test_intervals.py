@@ -181,6 +181,11 @@ def test_robust_intervals_cover_where_the_papers_do_not():
     assert worst["robust"] > 0.9 - 0.02 - 2 * (0.09 / 1500) ** 0.5
 
 
+def test_a_target_in_numpy_is_told_to_use_jax():
+    with pytest.raises(TypeError, match=r"write it with `jax\.numpy`"):
+        svi.fit(svi.Problem(location, svi.Simplex(3, 20)), NOISE).confidence_interval(of=np.exp)
+
+
 def test_summary():
     names = ["<b>a</b>", "b", "c"]
     summary = svi.fit(
@@ -189,7 +194,7 @@ def test_summary():
     for phrase in (
         "<b>a</b>",
         "lower",
-        "A_eq[0]",
+        "A_eq[0]  <b>a</b> + b + c == 20",
         "full rank",
         "Assumption 2 holds",
         "kink: 1",

@@ -6,6 +6,7 @@ import pytest
 
 import jaxsvi as svi
 from jaxsvi import models
+from jaxsvi._sets.writing import rows_as_text
 from tests.helpers import close, daqp_solution, regression_data, slow
 
 NAMES = ["a", "b", "a b", "I(a ** 2)", "C(g)[T.x-1]", "2nd", "7", "größe"]
@@ -84,6 +85,12 @@ def test_text_is_never_run(tmp_path):
     with pytest.raises(ValueError, match="is not a variable"):
         svi.parse_constraints(f"a >= open({str(made)!r}, 'w').write('')", NAMES)
     assert not made.exists()
+
+
+def test_a_summary_writes_the_rows_as_they_are_read():
+    rows = ["a <= b", "2 * a + b - 0.5 * c <= 300", "b + c >= 1", "a + c == 3 * b"]
+    assert rows_as_text(svi.parse_constraints(rows, list("abc")), tuple("abc")) == rows
+    assert rows_as_text(svi.Simplex(5), tuple("abcde")) == ["a + ... + e == 1"]
 
 
 def test_duplicate_names():

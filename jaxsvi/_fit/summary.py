@@ -21,9 +21,10 @@ from jaxsvi._inference.kinks import (
     kink_distances,
 )
 from jaxsvi._problem.enlarged import constraint_names
+from jaxsvi._sets.writing import rows_as_text
 from jaxsvi._solvers.solution import PerConstraint
 from jaxsvi._status import Status
-from jaxsvi._tables import Table, require_pandas
+from jaxsvi._tables import Table
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Foreign, Numbers, Unchecked
 
@@ -50,13 +51,10 @@ class Summary:
 
     def to_frame(self) -> Foreign:
         """The first table as a pandas DataFrame."""
-        table = self.tables[0]
-        return (
-            require_pandas().DataFrame(table.columns).set_index(list(table.columns)[: table.labels])
-        )
+        return self.tables[0].to_frame()
 
 
-def estimate_table(names: tuple[str, ...], label: str, **columns: Numbers) -> Table:
+def estimate_table(names: tuple[str | int, ...], label: str, **columns: Numbers) -> Table:
     """A row for each name, and for each replicate if the columns are batched."""
     shape = np.shape(columns["estimate"])
     replicates = int(np.prod(shape[:-1]))
@@ -158,11 +156,12 @@ def summarise(
     if rows and not fit.status.ndim:
         columns = {
             "row": rows,
+            "limit": rows_as_text(fit.S, fit.names),
             "active": np.where(np.concatenate(active[2:]), "yes", ""),
             "multiplier": np.concatenate(multipliers[2:]),
             "kink_distance": np.concatenate(distance[2:]),
         }
-        tables.append(Table(columns))
+        tables.append(Table(columns, labels=2))
     tables += constraint_tables(fit, estimated)
     near = np.sum(np.concatenate([*distance, estimated.kink_distance], axis=-1) <= NEAR, axis=-1)
     notes = status_notes(fit.status, fit.steps, unidentified_note(fit))

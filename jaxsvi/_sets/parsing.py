@@ -18,7 +18,8 @@ Text: TypeAlias = str | Sequence[str]
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SYMBOL = re.compile(r"[<>=!]=|\*\*|[-+*/()<>=≤≥,;&\n]|and\b")
-_SHAPE = re.compile(r"(increasing|decreasing|convex|concave)\s*\(((`.*?`|\(.*?\)|[^()`])*)\)")
+_SHAPES = ("increasing", "decreasing", "convex", "concave")
+_SHAPE = re.compile(rf"({'|'.join(_SHAPES)})\s*\(((`.*?`|\(.*?\)|[^()`])*)\)")
 _WORD = re.compile(r"[\w.]+(\(.*?\))?(\[.*?\])?")
 _SIGNS = {"<=": 1, "≤": 1, ">=": -1, "≥": -1, "==": 0, "=": 0}
 _SEPARATORS = (",", ";", "&", "and", "\n")
@@ -71,7 +72,9 @@ class _Parser:
         raise ValueError(f"`{self.argument}` has the constraint {self.text!r}. {cause}")
 
     def _unknown(self, word: str) -> NoReturn:
-        self.fail(f"{word!r} is not a variable. {nearest_names(word, self.known)}")
+        could_be_shape = word.endswith(")") and self.words.shape is not _no_shapes
+        shapes = f" The shapes are {'(), '.join(_SHAPES)}()." * could_be_shape
+        self.fail(f"{word!r} is not a variable. {nearest_names(word, self.known)}{shapes}")
 
     def _tokens(self) -> Iterator[_Token]:
         names = sorted(self.known, key=len, reverse=True)

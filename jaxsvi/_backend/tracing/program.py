@@ -93,7 +93,11 @@ def as_pytree(name: str, function: Foreign) -> Foreign:
 
 def trace(name: str, function: Callable[..., Foreign], *examples: PyTree) -> Program:
     def one_array(*args: PyTree) -> Array:
-        out = function(*args)
+        try:
+            out = function(*args)
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(f"JAX traces `{name}`, so write it with `jax.numpy`, and not NumPy.")
+            raise
         try:
             return jax.numpy.asarray(out)
         except (TypeError, ValueError):
