@@ -48,7 +48,7 @@ def test_estimates_and_predictions_agree_with_statsmodels(formula):
     shared = set(ours.names) & set(theirs.params.index) if "bs(" not in formula else ()
     close([ours.x[ours.names.index(k)] for k in shared], [theirs.params[k] for k in shared], 1e-8)
     new = TABLE.iloc[[5, 2, 5]]
-    estimate, low, high = ours.predict(new, 0.9, method="wald")
+    estimate, low, high = ours.predict(new, 0.9, method="wald").to_frame().T.to_numpy()
     rows = theirs.model.exog[[5, 2, 5]]
     variance = np.diag(rows @ theirs.cov_HC0 @ rows.T) * len(TABLE) / (len(TABLE) - 1)
     close(
@@ -145,6 +145,26 @@ def test_a_categorical_of_numbers_is_a_factor():
     close(design.predictors.rows({"dose": [20]}), [[1, 0, 0, 0, 0, 1]])
 
 
+def renamed(name):
+    return TABLE.rename(columns={"a": name})
+
+
+@pytest.mark.parametrize("name", ["body mass", "Sepal.Length", "2nd-dose", "größe/m"])
+def test_a_spline_of_any_name_takes_a_shape(name):
+    limits, predictors = limits_of(f"y ~ bs(`{name}`, df=5)", f"convex(`{name}`)", renamed(name))
+    plain = limits_of("y ~ bs(a, df=5)", "convex(a)")
+    close(limits.A, plain[0].A)
+    close(predictors.rows({name: [1, 2]}), plain[1].rows({"a": [1, 2]}))
+
+
+@pytest.mark.parametrize("option", ["upper_bound=6", "extrapolation='clip'"])
+def test_a_curve_can_stay_monotone_beyond_the_data(option):
+    limits, predictors = limits_of(f"y ~ bs(a, df=5, {option})", "increasing(a)")
+    steps = np.diff(predictors.rows({"a": np.linspace(0.2, 6, 30)}), axis=0)
+    bounds = list(zip(limits.lower.clip(-1), limits.upper.clip(max=1), strict=True))
+    assert min(optimize.linprog(s, limits.A, limits.b, bounds=bounds).fun for s in steps) > -1e-12
+
+
 def with_cell(column, value):
     table = TABLE.astype({column: object}).rename("r{}".format)
     table.loc["r3", column] = value
@@ -181,6 +201,14 @@ def with_cell(column, value):
         ("y ~ a + I(a**2)", TABLE, "increasing(a)", "in one term alone"),
         ("y ~ cr(a, df=4)", TABLE, "convex(a)", r"bs\(a, ...\)"),
         ("y ~ a", TABLE, "convex(dose)", "no predictor 'dose'"),
+        ("y ~ a", TABLE, "monotone(a)", r"The shapes are increasing\(\)"),
+        ("y ~ bs(a, df=4, extrapolation='extend')", TABLE, "increasing(a)", "not stay increasing"),
+        ("y ~ bs(a, df=4, extrapolation='clip')", TABLE, "convex(a)", "not stay convex"),
+        ("y ~ C(dose, levels=[0, 1])", TABLE, None, "levels that the formula does not list"),
+        ("y ~ body mass", renamed("body mass"), None, "backticks: `body mass`"),
+        ("y ~ np.log(a.b)", renamed("a.b"), None, "backticks: `a.b`"),
+        ("y ~ bs(Q('a b'), df=4)", renamed("a b"), None, "backticks: `a b`"),
+        ("y ~ center(`a b`) + a_b", renamed("a b").assign(a_b=TABLE.dose), None, "cannot tell"),
     ],
 )
 def test_mistakes_are_named(formula, table, S, message):
@@ -219,10 +247,10 @@ def test_transforms_remember_the_data():
 @pytest.mark.parametrize(
     ("new", "message"),
     [
-        ({"a": 1, "grade": "top"}, "does not know: {'top'}"),
+        ({"a": 1, "grade": "top"}, "does not know: {'top'}. In the fit, grade has .'high', 'low'"),
         ({"A": 1, "grade": "low"}, "no column 'a'"),
-        ({"a": 9, "grade": "low"}, "beyond"),
-        ({"a": np.nan, "grade": "low"}, "column 'a'"),
+        ({"a": 9, "grade": "low"}, r"bs\(a, df=4\) runs from 0.1\d* to 2.9"),
+        ({"a": np.nan, "grade": "low"}, "missing value in column 'a'"),
     ],
 )
 def test_new_rows_that_the_formula_cannot_take(new, message):
@@ -305,6 +333,9 @@ def test_the_synthetic_control_for_california():
     close(table.estimate, [known.get(state, 0) for state in table.index], 1e-4)
     assert np.all((table.low >= 0) & (table.low <= table.estimate) & (table.high <= 1))
     assert np.all(table.high >= table.estimate)
+    later = sales[sales.Year == 2000].set_index("State").PacksPerCapita[table.index].to_numpy()
+    _, low, high = fit.predict(later)
+    assert later.min() - 1e-6 <= low < high <= later.max() + 1e-6
 
 
 @pytest.mark.slow

@@ -96,7 +96,7 @@ def _require_no_extra_lines(name: str, frame: Frame) -> None:
 
 def _require_no_blanks(name: str, frame: Frame) -> None:
     for column in frame.columns:
-        if len(column.missing) and column.missing.all():
+        if len(column.missing) > 1 and column.missing.all():
             raise ValueError(
                 f"`{name}` has nothing in column {column.label!r}. Drop the empty column. If a "
                 "separator ends each line of the file, read it with `index_col=False`."

@@ -4,11 +4,12 @@ import pickle
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsvi._data.cells import numbers_of, require_split_lines, variables_of
+from jaxsvi._data.cells import numbers_of, require_split_lines, spells_number, variables_of
 from jaxsvi._data.frames import pandas_frame, to_pandas
 from jaxsvi._data.labels import Names, nearest_names, require_distinct
 from jaxsvi._data.leftovers import warn_of_leftovers, warn_of_twin_levels
@@ -34,6 +35,34 @@ def _mentioned(formula: str, columns: Names) -> list[str]:
     return [column for column in columns if takes_all or column in words]
 
 
+def _identifier(name: str) -> str:
+    return "_" * name[:1].isdigit() + re.sub(r"\W", "_", name)
+
+
+def as_evaluated(term: str) -> str:
+    """With identifiers for the names in backticks, as formulaic keys its knots and means."""
+    return re.sub(r"`(.*?)`", lambda name: _identifier(name[1]), term)
+
+
+def _require_distinct_identifiers(formula: str, used: list[str]) -> None:
+    """formulaic would share one's knots with the other, or forget them."""
+    seen: dict[str, str] = {}
+    for name in used:
+        twin = seen.setdefault(_identifier(name), name)
+        if twin != name and any(
+            re.search(rf"\(\s*`{re.escape(n)}`", formula) for n in (twin, name)
+        ):
+            raise ValueError(
+                f"Within a call, a formula cannot tell {twin!r} from {name!r}. Rename one of them."
+            )
+
+
+def _backtick_advice(formula: str, columns: Names) -> str:
+    bare = re.sub(r"`.*?`", "", formula)
+    odd = (c for c in columns if not (c.isidentifier() or spells_number(c)) and c.strip())
+    return next((f" Put such a name in backticks: `{name}`." for name in odd if name in bare), "")
+
+
 def _checked(name: str, table: Foreign, formula: str, *, is_data: bool) -> tuple[Foreign, Names]:
     """With plain types of number and no empty levels; and the columns that are factors."""
     require_distinct(name, list(table.columns))
@@ -57,7 +86,28 @@ def _checked(name: str, table: Foreign, formula: str, *, is_data: bool) -> tuple
     return table, tuple(label for label in table.columns if label not in amounts)
 
 
-def _evaluated(name: str, formula: str, columns: Names, build: Callable[[], Foreign]) -> Foreign:
+def _unseen_levels(spec: Foreign, levels: str) -> str:
+    known = (f"{factor} has {list(s.levels)}" for factor, s in spec.factor_contrasts.items())
+    return f"`X` has levels that the fit does not know: {levels}. In the fit, {'; '.join(known)}."
+
+
+def _beyond_the_splines(spec: Foreign) -> str:
+    ranges = (
+        f"{call} runs from {state['lower_bound']:g} to {state['upper_bound']:g}"
+        for call, state in spec.transform_state.items()
+        if "lower_bound" in state
+    )
+    return (
+        f"`X` has rows beyond the range of a spline: {'; '.join(ranges)}. To predict there, fit "
+        "again with a wider range in the formula, as in bs(a, df=5, upper_bound=20), or with "
+        "bs(a, df=5, extrapolation='clip') for a flat continuation."
+    )
+
+
+def _evaluated(
+    name: str, formula: str, columns: Names, build: Callable[[], Foreign], spec: Foreign = None
+) -> Foreign:
+    """A `spec` is that of the fit for which new rows are built."""
     errors = _formulaic().errors
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -65,12 +115,15 @@ def _evaluated(name: str, formula: str, columns: Names, build: Callable[[], Fore
             warnings.simplefilter("error", errors.DataMismatchWarning)
             return build()
     except errors.DataMismatchWarning as warning:
-        levels = re.search(r"\{.*\}", str(warning))
-        raise ValueError(
-            f"`{name}` has levels that the fit does not know: {levels[0] if levels else warning}."
-        ) from None
+        found = re.search(r"\{.*\}", str(warning))
+        levels = found[0] if found else str(warning)
+        unlisted = f"`{name}` has levels that the formula does not list: {levels}."
+        raise ValueError(_unseen_levels(spec, levels) if spec else unlisted) from None
     except (errors.FormulaicError, SyntaxError, TypeError, ValueError, KeyError) as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+    if spec and "extend beyond" in cause:
+        raise ValueError(_beyond_the_splines(spec))
+    advice = _backtick_advice(formula, columns)
     if unknown := _UNKNOWN.search(cause):
         word = next(filter(None, unknown.groups()))
         if re.search(rf"\b{re.escape(word)}\(", formula):
@@ -80,9 +133,10 @@ def _evaluated(name: str, formula: str, columns: Names, build: Callable[[], Fore
             )
         raise ValueError(
             f"The formula {formula!r} names {word!r}, which is not a column of the table. "
-            f"{nearest_names(word, columns)} A formula does not see your program's variables."
+            + nearest_names(word, columns)
+            + (advice or " A formula does not see your program's variables.")
         )
-    raise ValueError(f"The formula {formula!r} cannot be applied to `{name}`. {cause}")
+    raise ValueError(f"The formula {formula!r} cannot be applied to `{name}`.{advice} {cause}")
 
 
 def _numbers(formula: str, matrix: Foreign) -> np.ndarray:
@@ -121,10 +175,9 @@ class Formula(NamedTuple):
         table, factors = _checked("X", table, self.text, is_data=False)
         if changed := [name for name in factors if name not in self.factors]:
             raise ValueError(f"`X` must have numbers in column {changed[0]!r}, as the fit had.")
-        matrix = _evaluated(
-            "X", self.text, self.variables, lambda: self.spec.get_model_matrix(table)
-        )
-        return _numbers(self.text, matrix)
+        spec = self.spec
+        build = partial(spec.get_model_matrix, table)
+        return _numbers(self.text, _evaluated("X", self.text, self.variables, build, spec))
 
 
 class Materialised(NamedTuple):
@@ -171,6 +224,7 @@ def materialise(formula: str, data: Unchecked) -> Materialised:
     require_split_lines("y", pandas_frame(whole))
     columns = tuple(whole.columns)
     used = list(dict.fromkeys(_mentioned(formula, columns)))
+    _require_distinct_identifiers(formula, used)
     table, factors = _checked("y", whole[used], formula, is_data=True)
     matrices = _evaluated(
         "y",

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jaxsvi._backend import in_equal_pieces
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._fit.queries import TargetChoice
+from jaxsvi._fit.summary import estimate_table
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._linalg import dot
 from jaxsvi._trees import is_traced
-from jaxsvi._types import HostOrDevice, Vector
+from jaxsvi._types import Foreign, HostOrDevice, Vector
 
 _PIECE = 64
 
@@ -38,6 +39,20 @@ class Prediction(NamedTuple):
     estimate: Float[Array, "*batch m"]
     low: Float[Array, "*batch m"]
     high: Float[Array, "*batch m"]
+
+    def to_frame(self) -> Foreign:
+        """Give the three arrays to pandas.
+
+        Returns:
+            A DataFrame with a row for each of X's, numbered from 0, and for each replicate.
+
+        Examples:
+            >>> line = svi.models.least_squares([1, 2, 3, 4], [3, 5, 6, 10], intercept=True)
+            >>> line.predict([0, 5]).to_frame().columns.tolist()
+            ['estimate', 'low', 'high']
+        """
+        rows = tuple(range(self.estimate.shape[-1]))
+        return estimate_table(rows, "row", **self._asdict()).to_frame()
 
 
 def _scores(rows: Float[Array, "m q"], coefficients: Vector) -> Float[Array, " m"]:

@@ -11,7 +11,7 @@ from jaxsvi._data.cells import spells_number
 from jaxsvi._data.labels import Names, nearest_names
 from jaxsvi._sets.parsing import Level, Vocabulary
 from jaxsvi._types import Foreign
-from jaxsvi.models._formula import Materialised
+from jaxsvi.models._formula import Materialised, as_evaluated
 
 
 def _bare(expression: object) -> str:
@@ -80,7 +80,22 @@ def _control_points(knots: list[float], picked: np.ndarray) -> tuple[np.ndarray,
     return places, np.pad(picked, ((count - len(picked), 0), (0, 0)))
 
 
-def _polygon(made: Materialised, spec: Foreign, variable: str) -> tuple[np.ndarray, np.ndarray]:
+def _knots(spec: Foreign, factor: Foreign, kind: str) -> list[float]:
+    if not _bare(factor).startswith("bs("):
+        raise ValueError(f"Of the bases, only bs() can be given a shape, and not {factor}.")
+    beyond = "extend|zero" if kind in ("increasing", "decreasing") else "extend|zero|clip"
+    if re.search(rf"""["']({beyond})["']""", str(factor)):
+        raise ValueError(
+            f"Beyond its range, {factor} would not stay {kind}. In place of `extrapolation`, "
+            "widen that range with `lower_bound` and `upper_bound`."
+        )
+    states = {_bare(call): state for call, state in spec.transform_state.items()}
+    return list(states[_bare(as_evaluated(str(factor)))]["knots"])
+
+
+def _polygon(
+    made: Materialised, spec: Foreign, kind: str, variable: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Places along the variable, and a row for the curve's height at each."""
     name, effects = re.escape(_bare(variable)), _main_effects(spec)
     own = [f for f in effects if re.fullmatch(rf"{name}|(bs|C)\({name}(,.*)?\)", _bare(f))]
@@ -104,14 +119,11 @@ def _polygon(made: Materialised, spec: Foreign, variable: str) -> tuple[np.ndarr
         return _positions(made, factor, variable, levels), _effects(spec, factor, picked)
     if _bare(factor) == _bare(variable) and len(picked) == 1:
         return np.arange(2.0), np.vstack([0 * picked, picked])
-    states = {_bare(call): state for call, state in spec.transform_state.items()}
-    if not _bare(factor).startswith("bs("):
-        raise ValueError(f"Of the bases, only bs() can be given a shape, and not {factor}.")
-    return _control_points(list(states[_bare(factor)]["knots"]), picked)
+    return _control_points(_knots(spec, factor, kind), picked)
 
 
 def _shape(made: Materialised, spec: Foreign, kind: str, variable: str) -> np.ndarray:
-    places, heights = _polygon(made, spec, variable.strip().strip("`"))
+    places, heights = _polygon(made, spec, kind, variable.strip().strip("`"))
     order = np.argsort(places, kind="stable")
     rows, steps = np.diff(heights[order], axis=0), np.diff(places[order])[:, None]
     if kind in ("convex", "concave"):
