@@ -15,6 +15,7 @@ from scipy import integrate, optimize, stats
 import jaxsvi as svi
 from bench.program_settings import exact_cvar, exact_newsvendor, industry_returns, slsqp
 from jaxsvi import models
+from jaxsvi.models._inputs import read_shared_limits
 from tests.helpers import central_difference, close, quietly, regression_data, slow
 
 ENGEL = sm.datasets.engel.load_pandas().data
@@ -131,6 +132,12 @@ def test_a_good_that_is_mostly_not_wanted_is_not_ordered():
 
 def test_a_budget_far_below_demand_gives_no_alarm():
     close(stock(budget=9.7).x, [0, 10, 0])
+
+
+def test_one_limit_may_be_a_vector():
+    close(models.newsvendor(DEMAND, *COSTS, A=PRICES[0], b=300).x, stock().x)
+    by_name = dict(zip("cba", PRICES[0][::-1], strict=True))
+    close(read_shared_limits(by_name, [300], [tuple("abc")], 3, "goods"), (PRICES, [300]))
 
 
 def test_newsvendors_converge_whatever_their_scales_and_budget():

@@ -36,7 +36,7 @@ def test_targets_and_floors_agree_with_daqp():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [models.minimum_variance, models.minimum_cvar])
 def test_a_target_out_of_reach(model):
-    with pytest.warns(svi.FailureWarning, match="target is out of reach"):
+    with pytest.warns(svi.FailureWarning, match=f"out of reach.* above {MEAN.max():.4g} for"):
         result = model(RETURNS, target_return=5)
     assert result.status == svi.Status.INFEASIBLE
     for of in ("x", "return", "risk"):
@@ -106,7 +106,14 @@ def test_the_frontier_is_drawn_inside_its_band():
     best = np.array([least_variance(mean) for mean in means])
     close(risks, np.sqrt(np.sum(best @ COVARIANCE * best, axis=1)))
     assert means[0] < 0.6 and means[-1] > 0.9 * MEAN.max()
+    assert "unbounded from a return of" in ax.collections[0].get_label()
     assert ax.collections[0].get_paths()[0].contains_points(ax.lines[0].get_xydata()[1:-1]).all()
+
+
+@pytest.mark.filterwarnings("error::jaxsvi.DataWarning")
+def test_a_level_that_is_meant_as_the_tail():
+    with pytest.raises(svi.DataWarning, match=r"worst 5% is meant, pass 0\.95"):
+        models.minimum_cvar(RETURNS, 0.05)
 
 
 def test_mistakes_name_their_cause():

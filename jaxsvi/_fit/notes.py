@@ -1,5 +1,6 @@
 """What a fit has to say in words, in its warnings and its summary."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -111,9 +112,9 @@ def unidentified_note(fit: Estimate) -> str:
     return names and f"Involved: {names}."
 
 
-def warn_about(fit: Estimate) -> None:
-    """All that a new fit has to say outside a trace."""
-    warn_of_failures(fit.status, partial(unidentified_note, fit))
+def warn_about(fit: Estimate, explain: Callable[[Estimate], str] = unidentified_note) -> None:
+    """All that a new fit has to say outside a trace. `explain` adds to a failure's message."""
+    warn_of_failures(fit.status, partial(explain, fit))
     warn_of_unknown_noise(fit)
     if note := nonlinearity_note(fit):
         warn(note, NonlinearityWarning)

@@ -99,6 +99,8 @@ def read_shared_limits(
 ) -> tuple[Unchecked, Unchecked]:
     """Of A x <= b, with the columns in the order of their names."""
     b, A = by_row("b", b, A), by_name("A", A, namings, 0)
+    if A is not None and np.shape(A) == (count,):
+        A, b = as_numbers("A", A)[None], b if b is None or np.ndim(b) else [b]
     if A is not None and np.shape(A)[1:] != (count,):
         raise ValueError(
             f"`A` must have a column for each of the {count} {columns}, not shape {np.shape(A)}."

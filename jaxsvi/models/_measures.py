@@ -18,6 +18,7 @@ from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.estimators import Estimator
 from jaxsvi._linalg import dot, safe_sqrt
 from jaxsvi._problem.problem import OfScenario, Problem
+from jaxsvi._sets.base import Set
 from jaxsvi._sets.box import Reals
 from jaxsvi._sets.product import Product
 from jaxsvi._solvers.solve import deterministic_map, solve_quietly
@@ -46,6 +47,13 @@ def gain(x: Vector, returns: Float[Array, " assets"]) -> Scalar:
 
 def half_square(mean: Vector, x: Vector, returns: Vector) -> Scalar:
     return gain(x, returns - mean) ** 2 / 2
+
+
+def greatest_return(S: Set, mean: Vector) -> float:
+    """Over the set. It is infinite if the linear program has no solution."""
+    slope = -jnp.pad(mean, (0, S.dim - len(mean)))
+    best = solve_quietly(deterministic_map(lambda _: slope, S, slope), S, None, None)
+    return float(jnp.where(best.ok, gain(best.x, mean), jnp.inf))
 
 
 def _last(point: Vector) -> Scalar:
@@ -88,11 +96,8 @@ class Measures:
     def efficient_returns(self, safest: Vector) -> tuple[float, float]:
         """From the mean of the `safest` x to the most that the set allows, or any asset has."""
         mean = jnp.average(self.returns, axis=0, weights=self.weights)
-        slope = -jnp.pad(mean, (0, len(safest) - len(mean)))
-        S = self.problem.S
-        best = solve_quietly(deterministic_map(lambda _: slope, S, slope), S, None, None)
-        most = jnp.where(best.ok, jnp.minimum(gain(best.x, mean), mean.max()), mean.max())
-        return float(gain(safest, mean)), float(most)
+        most = min(greatest_return(self.problem.S, mean), float(mean.max()))
+        return float(gain(safest, mean)), most
 
     def _psi(self, of: str) -> OfScenario:
         mean = jnp.average(self.returns, axis=0, weights=self.weights)

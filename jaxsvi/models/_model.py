@@ -9,8 +9,9 @@ from jaxtyping import Array, PyTree, Real
 from jaxsvi._data.labels import by_name, keys_of, read_names
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._fit.fit import fit_quietly
-from jaxsvi._fit.notes import warn_about
+from jaxsvi._fit.notes import unidentified_note, warn_about
 from jaxsvi._inference.covariance.reading import CovarianceChoice
+from jaxsvi._inference.estimate import Estimate
 from jaxsvi._problem.problem import Problem, require_problem
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice
@@ -76,9 +77,12 @@ class Model:
         fit = fit_quietly(
             self.problem, self.samples, start, solver, covariance, own, weights, unique, self.tables
         )
-        warn_about(fit)
+        warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)
         return ModelFit(fit, names or fit.names, report)
+
+    def _explain_failure(self, fit: Estimate) -> str:
+        return unidentified_note(fit)
 
     def _read_report(self) -> Real[Array, "m q"] | None:
         if self.report is None:

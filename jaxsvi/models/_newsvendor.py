@@ -76,7 +76,7 @@ def newsvendor(
         demand: One row a scenario, and one column a good. For a single good, a vector will do.
         underage: The cost of a unit too few, such as the lost margin: for all goods or for each.
         overage: The cost of a unit too many, such as its price less its salvage value.
-        A, b: Shared limits A x <= b, such as a budget.
+        A, b: Shared limits A x <= b. For one, such as a budget, a vector and a number will do.
         constraints: Further limits on the orders, as text such as "2 * bread + milk <= 300".
         width: Of the `hinge`, in units of demand: for all goods or for each. By default it is
             chosen from the data, and tied demands give a `DataWarning`.

@@ -14,6 +14,7 @@ from jaxsvi._data.labels import Names
 from jaxsvi._data.leftovers import warn_of_prices
 from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest
 from jaxsvi._inference.covariance.reading import CovarianceChoice, is_corrected, read_estimator
+from jaxsvi._inference.estimate import Estimate
 from jaxsvi._linalg import dot
 from jaxsvi._problem.binding import WithValue
 from jaxsvi._problem.problem import OfScenario, Problem
@@ -22,7 +23,8 @@ from jaxsvi._sets.box import Reals
 from jaxsvi._sets.parsing import Text, constrained
 from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
-from jaxsvi._trees import can_be_read
+from jaxsvi._status import DataWarning, Status, warn
+from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
 from jaxsvi.models._allocations import GroupLimits, allocations
 from jaxsvi.models._hinged import HingeLoss, smooth
@@ -36,7 +38,7 @@ from jaxsvi.models._inputs import (
     require_positive,
     row_weights,
 )
-from jaxsvi.models._measures import Measures, gain, half_square
+from jaxsvi.models._measures import Measures, gain, greatest_return, half_square
 from jaxsvi.models._model import Model
 from jaxsvi.models._result import ModelFit
 
@@ -64,6 +66,17 @@ def _loss_beyond(x: Vector, returns: Float[Array, " assets"]) -> Float[Array, " 
     return -gain(x, returns) - x[-1:]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Portfolio(Model):
+    mean: Float[Array, " assets"] = dataclasses.field(kw_only=True)
+
+    def _explain_failure(self, fit: Estimate) -> str:
+        is_infeasible = fit.status == Status.INFEASIBLE and not is_traced((fit.S, self.mean))
+        if is_infeasible and (most := greatest_return(fit.S, self.mean)) < np.inf:
+            return f"No portfolio has a mean return above {most:.4g} for one period."
+        return super()._explain_failure(fit)
+
+
 class _Market(NamedTuple):
     """The arguments that all portfolios share."""
 
@@ -74,13 +87,19 @@ class _Market(NamedTuple):
     S: Set
     target: OfScenario | None
 
+    @property
+    def mean(self) -> Float[Array, " assets"]:
+        return jnp.average(self.returns, axis=0, weights=self.weights)
+
     def model(self, risk: Unchecked, reward: float) -> Model:
         """Minimise risk × variance / 2 - reward × mean."""
-        mean = jnp.average(self.returns, axis=0, weights=self.weights)
+        mean = self.mean
         terms = (mean, *(jnp.asarray(a, mean.dtype) for a in (risk, reward)))
         F = WithValue(Partial(_gradient, *terms), Partial(_loss, *terms))
         problem = Problem(F, self.S, constraints=self.target)
-        return Model(problem, self.returns, self.names, tables={"returns": self.table})
+        return _Portfolio(
+            problem, self.returns, self.names, tables={"returns": self.table}, mean=mean
+        )
 
     def with_measures(
         self, result: ModelFit, problem: Problem, covariance: CovarianceChoice, minimises: str
@@ -234,14 +253,21 @@ def minimum_cvar(
     market = _read_market(returns, target_return, floor, cap, groups, constraints, names, weights)
     data, q = market.returns, market.S.dim
     tail = 1 - read_share("level", level, data.dtype)
+    if can_be_read(tail) and tail > 0.5:
+        warn(
+            f"At this `level`, the worst {tail:.0%} of the periods count. If the worst "
+            f"{1 - tail:.0%} is meant, pass {tail:g}.",
+            DataWarning,
+        )
     loss = HingeLoss(Partial(_value_at_risk), Partial(_loss_beyond), 1 / tail, q)
-    model = Model(
+    model = _Portfolio(
         Problem(loss, Product(market.S, Reals(1)), constraints=market.target),
         data,
         market.names,
         report=np.eye(q, q + 1),
         variable_names=(*market.names, "value_at_risk"),
         tables={"returns": returns},
+        mean=market.mean,
     )
     mean = jnp.average(data.mean(axis=1), weights=market.weights)
     start = jnp.append(jnp.full(q, 1 / q, data.dtype), -mean)
