@@ -188,6 +188,11 @@ def test_tied_links_that_never_jam_are_named():
     close(tuple(end[1:] for end in fit.confidence_interval(of="time")), ([1, 1], [1, 1]))
 
 
+def test_swapped_times_and_capacities_are_noticed():
+    with pytest.warns(svi.DataWarning, match="not swapped"):
+        models.road_network(**ND | {"free_flow": ND["capacity"], "capacity": ND["free_flow"]})
+
+
 def test_no_demand_and_demand_within_a_zone():
     plain = models.road_network(**ND)
     close(models.road_network(**ND | {"demand": ND["demand"] + 50 * np.eye(4)}).x, plain.x)

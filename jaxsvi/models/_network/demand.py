@@ -13,7 +13,10 @@ from jaxsvi._trees import is_traced
 from jaxsvi._types import HostOrDevice, Unchecked
 
 _ORIGIN, _DESTINATION = re.compile(r"(?i)orig.*|from"), re.compile(r"(?i)dest.*|to")
-_PIVOT = "If it has a row for each pair, pivot it, with zeros for the pairs that it leaves out."
+_PIVOT = (
+    "If it has a row for each pair, or each day and pair, pivot it into an array of zeros: "
+    "`np.add.at(demand, (day, origin, destination), trips)`, with `day = pd.factorize(dates)[0]`."
+)
 
 
 class _Labels(NamedTuple):

@@ -14,12 +14,12 @@ from jaxsvi._data.frames import column_names
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import dot
 from jaxsvi._roads.network import Conditions, Layout, Solved, cell, solve
-from jaxsvi._status import FailureWarning, warn, warn_of_failures
+from jaxsvi._status import DataWarning, FailureWarning, warn, warn_of_failures
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Flag, Numbers
 from jaxsvi.models._network.inputs import read_roads
 from jaxsvi.models._network.result import NetworkFit
-from jaxsvi.models._network.summary import failure_note, unidentified_note
+from jaxsvi.models._network.summary import failure_note, overload_note, unidentified_note
 from jaxsvi.models._network.targets import read_sampling
 
 
@@ -142,4 +142,6 @@ def road_network(
     warn_of_failures(fit.status, partial(failure_note, fit))
     if note := unidentified_note(fit):
         warn(note, FailureWarning)
+    if note := overload_note(fit):
+        warn(note, DataWarning)
     return fit

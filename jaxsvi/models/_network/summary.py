@@ -1,5 +1,6 @@
 """A network's fit as tables and notes."""
 
+import jax
 import numpy as np
 
 from jaxsvi._fit.queries import Freedom
@@ -7,7 +8,7 @@ from jaxsvi._fit.summary import Summary, estimate_table, freedom_note, status_no
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._status import Status
-from jaxsvi._trees import can_be_read
+from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi._types import Unchecked
 from jaxsvi.models._network.estimate import NetworkEstimate
 
@@ -23,6 +24,20 @@ def unidentified_note(fit: NetworkEstimate) -> str:
         f"Traffic can move among the links {', '.join(names[:_MOST_NAMED])}{more} with no change "
         "in any time, as their `free_flow` or `b` is zero. Their flows are one choice of many, "
         "and have unbounded intervals. The other flows and all the times are unique."
+    )
+
+
+def overload_note(fit: NetworkEstimate) -> str:
+    """With the usual `b` and `power`, such a delay takes nine times the capacity."""
+    if not can_be_read(fit.x) or is_traced(fit._curves):
+        return ""
+    flow, curves = jax.device_get((fit.x, fit._curves))
+    jammed, free = (flow * (flow > 5 * curves.unit)) @ curves.time(flow), flow @ curves.free_flow
+    if not jammed > 1000 * free:
+        return ""
+    return (
+        f"The trips take {jammed / free:.3g} times their free-flow time. Check that `free_flow` "
+        "and `capacity` are not swapped, and that `demand` and `capacity` cover the same period."
     )
 
 
