@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -44,6 +45,16 @@ def test_the_legend_hides_nothing(ax, truth):
     plot.regions(svi.fit(EXAMPLE.problem, SAMPLES), truth=truth, ax=ax)
     ax.figure.draw_without_rendering()
     assert ax.transData.transform(truth)[1] < ax.get_legend().get_window_extent().y0
+
+
+def test_a_new_forest_has_room_for_its_names():
+    rows = np.random.default_rng(0).normal(size=(60, 40))
+    fit = svi.fit(svi.Problem(lambda x, y: x - y, svi.Reals(40)), rows, covariance="sample")
+    ax = plot.forest(fit, methods=["wald"])
+    ax.figure.draw_without_rendering()
+    first, second = (label.get_window_extent() for label in ax.get_yticklabels()[:2])
+    pyplot.close(ax.figure)
+    assert not first.overlaps(second)
 
 
 def test_forest(ax):

@@ -10,14 +10,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def axes_for(ax: "Axes | None") -> "Axes":
+def axes_for(ax: "Axes | None", least_height: float = 0) -> "Axes":
+    """The height, in inches, is that of a new figure."""
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Figures need Matplotlib: run `pip install matplotlib`.") from None
-    return pyplot.subplots(layout="constrained")[1]
+    width, height = pyplot.rcParams["figure.figsize"]
+    return pyplot.subplots(figsize=(width, max(height, least_height)), layout="constrained")[1]
 
 
 def legend_above_the_data(ax: "Axes") -> None:

@@ -45,7 +45,7 @@ def forest(
         'estimate'
     """
     require_one_success(fit)
-    ax, rows = axes_for(ax), np.arange(len(fit.names))
+    ax, rows = axes_for(ax, min(1 + 0.2 * len(fit.names), 40)), np.arange(len(fit.names))
     for k, method in enumerate(map(read_method, methods)):
         low, high = fit.confidence_interval(level, method=method, simultaneous=simultaneous)
         height = rows + 0.3 * (k - (len(methods) - 1) / 2)
@@ -81,8 +81,9 @@ def frontier(
 ) -> "Axes":
     """The sample's efficient frontier, with a band for the true one.
 
-    At each target return, the band is the interval for the least risk that truly reaches it. These
-    hold one at a time. The band runs off the figure where no portfolio may reach the target.
+    At each target return, the band is the interval for the least risk that truly reaches it, cut
+    off at the low end of the safest portfolio's. These hold one at a time. The band runs off the
+    figure where no portfolio may reach the target, and the legend then says so.
 
     Args:
         returns: As in `models.mean_variance`.
@@ -124,7 +125,10 @@ def frontier(
     left, right = np.array([shown.min(), right]) + 0.1 * (right - shown.min()) * np.array([-1, 1])
     ax = axes_for(ax)
     ends = (np.clip(end, left, right) for end in (low, high))
-    ax.fill_betweenx(means, *ends, color="C0", alpha=0.25, lw=0, label=f"{100 * level:g}% band")
+    band = f"{100 * level:g}% band"
+    if (endless := np.array(means)[high == np.inf]).size:
+        band += f", unbounded from a return of {endless[0]:.3g}"
+    ax.fill_betweenx(means, *ends, color="C0", alpha=0.25, lw=0, label=band)
     ax.plot(risks, means, color="C0", label="frontier in the sample")
     is_cvar = safest._measures.minimises == "cvar"
     label = "conditional value at risk" if is_cvar else "standard deviation"

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELLED = 40
+_LONGEST = 0.27  # Longer links get no wider, nor further apart.
 
 
 def _places(positions: Unchecked, nodes: np.ndarray) -> dict[int, np.ndarray]:
@@ -37,7 +38,10 @@ def _places(positions: Unchecked, nodes: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def _lanes(fit: NetworkFit, places: dict[int, np.ndarray]) -> tuple[np.ndarray, float]:
-    """Each link keeps to the right, and parallel ones lie side by side. Also a typical length."""
+    """Each link keeps to the right, and parallel ones lie side by side.
+
+    Also gives a typical link's length over the map's, which sets the lanes' gaps and widths.
+    """
     ends = np.array([[places[a], places[b]] for a, b in zip(*fit._layout[:2], strict=True)])
     along = ends[:, 1] - ends[:, 0]
     length = np.linalg.norm(along, axis=1, keepdims=True)
@@ -49,7 +53,9 @@ def _lanes(fit: NetworkFit, places: dict[int, np.ndarray]) -> tuple[np.ndarray, 
         lane.append(2 * seen[a, b] + ((b, a) in seen))
         seen[a, b] += 1
     right = along[:, ::-1] * [1, -1] / np.where(length > 0, length, 1)
-    return ends + (0.06 * typical * np.array(lane)[:, None] * right)[:, None], typical
+    extent = np.ptp(list(places.values()), axis=0).max() or 1
+    size = min(typical / extent, _LONGEST)
+    return ends + (0.06 * size * extent * np.array(lane)[:, None] * right)[:, None], size
 
 
 def network(
@@ -83,11 +89,10 @@ def network(
         )
     require_one_success(fit)
     places, flow = _places(positions, np.unique(fit._layout[:2])), np.asarray(fit.x)
-    ax, (lanes, typical) = axes_for(ax), _lanes(fit, places)
+    ax, (lanes, size) = axes_for(ax), _lanes(fit, places)
     from matplotlib import collections, ticker
 
-    extent = np.ptp(list(places.values()), axis=0).max() or 1
-    thickest, is_used = np.clip(30 * typical / extent, 3, 8), flow > 0
+    thickest, is_used = max(30 * size, 3), flow > 0
     widths = np.where(is_used, 0.7 + thickest * flow / (flow.max() or 1), 0.6)
     styles = np.where(is_used, "solid", "dashed").tolist()
     lines = collections.LineCollection(list(lanes), linewidths=widths, linestyles=styles)
