@@ -84,6 +84,16 @@ def nguyen_dupuis():
     table(settings)
 
 
+def two_roads():
+    """The second is nearly empty, where its time is far from linear in its flow."""
+    roads = {"tail": [0, 0], "head": [1, 1], "free_flow": [10, 12], "capacity": 700}
+    edge = on_the_edge(roads | {"demand": np.array([[0, 1.0], [0, 0]])}, 1, 500, 1000)
+    table(
+        (f"{factor} times the edge", edge | {"demand": factor * edge["demand"]}, 30, 1000, {})
+        for factor in (1.04, 1.1, 1.2, 1.4)
+    )
+
+
 def sioux_falls():
     if folder := os.environ.get("SIOUX_FALLS"):
         table([("Sioux Falls", networks.read_tntp(folder)[0], 100, 600, {})])
@@ -111,4 +121,4 @@ def worst_networks():
         row(name, n, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))
 
 
-SECTIONS = [nguyen_dupuis, sioux_falls, worst_networks]
+SECTIONS = [nguyen_dupuis, two_roads, sioux_falls, worst_networks]

@@ -149,6 +149,18 @@ def test_a_route_that_is_nearly_as_short_may_carry_traffic():
     assert fit.confidence_interval(method="wald").high[1] == 0
 
 
+@pytest.mark.parametrize("mean", [745, 770, 800])
+def test_the_bend_of_a_nearly_empty_road_is_allowed_for(mean):
+    def two_roads(trips):  # The second comes into use at 752 trips.
+        return models.road_network([0, 0], [1, 1], one_pair(trips), [10, 12], 700)
+
+    trips = mean + 170 * stats.zscore(np.random.default_rng(0).normal(size=N), ddof=1)
+    least, most = (two_roads(end).x for end in stats.t.interval(0.9, N - 1, mean, stats.sem(trips)))
+    low, high = two_roads(trips).confidence_interval(0.9)
+    assert np.all((low <= least) & (most <= high))
+    assert np.sum(high - low) < 1.02 * np.sum(most - least)
+
+
 @pytest.mark.filterwarnings("ignore:Traffic can move")
 def test_detours_that_depend_on_each_other():
     fit = models.road_network(**days(networks.grid(4, 9, 3, load=3)[0]))

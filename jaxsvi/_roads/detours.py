@@ -56,12 +56,20 @@ class Equilibrium:
 
     def __init__(self, graph: Graph, curves: Curves, by_origin: np.ndarray) -> None:
         self.graph, self.by_origin, self.flow = graph, by_origin, by_origin.sum(axis=0)
-        self.time = curves.time(self.flow)
+        self.curves, self.time = curves, curves.time(self.flow)
         typical = (self.time @ self.flow or 1) / (self.flow @ self.flow or 1)
         self.slope = np.maximum(curves.slope(self.flow), _FLATTEST * typical)
         self.is_flat = curves.delay == 0
         self._shortest = graph.shortest(self.time, graph.sources)
         self.probes = np.random.default_rng(0).normal(size=(len(self.flow), 2))
+
+    def secants(self, reach: np.ndarray) -> np.ndarray:
+        """Each curve's mean slope as its flow rises by this much."""
+        # Gauss's rule, since a difference of times would cancel where the reach is short.
+        nodes = self.flow + np.outer(
+            0.5 + np.array([-1, 1]) / 12**0.5, reach.clip(0, self.flow.max())
+        )
+        return np.maximum(self.curves.slope(nodes).mean(axis=0), self.slope)
 
     @cached_property
     def _last_link(self) -> np.ndarray:

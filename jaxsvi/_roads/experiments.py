@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from scipy import sparse, special
 
 from jaxsvi._roads.detours import Equilibrium
-from jaxsvi._roads.kinks import Kinks, find_kinks
+from jaxsvi._roads.kinks import Kinks, Nearby, find_nearby
 from jaxsvi._types import HostOrDevice
 
 KEPT = 16
@@ -33,6 +33,12 @@ class Noise(NamedTuple):
     time: np.ndarray  # At the equilibrium's flows.
     # (n, k): from deviations to the response of their mean to independent standard normals.
     root: sparse.csr_array
+
+    def force(self, slope: np.ndarray) -> np.ndarray:
+        return slope[:, None] * self.flow + self.time
+
+    def errors(self, deviations: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(deviations @ self.root, axis=1)
 
 
 class Experiments(NamedTuple):
@@ -51,10 +57,15 @@ class Experiments(NamedTuple):
         return cls(jacobian, np.zeros((count, n, 1 + KEPT)), -upper, upper)
 
     def transformed(self, shift: Float[Array, " m"], factor: Float[Array, " m"]) -> "Experiments":
-        """Those whose first variable is shift + factor × t."""
+        """Those whose first variable is shift + factor × t. The targets may come round again."""
+        shift, factor = (jnp.resize(a, self.lower.shape[:1]) for a in (shift, factor))
         jacobian = jnp.asarray(self.jacobian).at[:, 0, 1:].multiply(factor[:, None])
         offsets = jnp.asarray(self.offsets).at[..., 0].multiply(factor[:, None])
         return self._replace(jacobian=jacobian, offsets=offsets.at[..., 0].add(-shift[:, None]))
+
+
+def _curvature(kinks: Kinks, slope: np.ndarray) -> np.ndarray:
+    return np.einsum("kl,kl,l->k", kinks.rows, kinks.rows, slope)
 
 
 def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -62,7 +73,7 @@ def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarr
     is_used = np.arange(len(errors)) < kinks.overlap.shape[1]
     gap = np.where(is_used, np.minimum(kinks.back, kinks.forward), kinks.excess)
     spread = _NOISE_FACTOR * errors + np.finfo(float).eps * gap + np.finfo(float).tiny
-    distance, curvature = gap / spread, np.einsum("kl,kl,l->k", kinks.rows, kinks.rows, slope)
+    distance, curvature = gap / spread, _curvature(kinks, slope)
     chance = special.ndtr(-distance)
     overshoot = spread * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) - gap * chance
     return np.minimum(overshoot / curvature, np.where(is_used, np.inf, chance * kinks.forward))
@@ -126,9 +137,55 @@ def _reduced(
     return Experiments(jacobian, offsets, lower, upper)
 
 
-def _deviations(state: Equilibrium, face: np.ndarray, noise: Noise) -> np.ndarray:
-    """Of the link flows, within the equilibrium's cell."""
-    return noise.flow - face @ (face.T @ (state.slope[:, None] * noise.flow + noise.time))
+class _Model(NamedTuple):
+    """The network with straight lines of these slopes for its curves."""
+
+    slope: np.ndarray
+    kinks: Kinks
+    flows: np.ndarray  # Their deviations, within the equilibrium's cell.
+    responses: np.ndarray  # rows @ φ.
+    errors: np.ndarray  # Of the responses.
+
+    @classmethod
+    def of(cls, nearby: Nearby, slope: np.ndarray, noise: Noise) -> "_Model":
+        force = noise.force(slope)
+        kinks = nearby.kinks(slope, force @ noise.root)
+        flows, responses = noise.flow - kinks.face @ (kinks.face.T @ force), kinks.rows @ force
+        return cls(slope, kinks, flows, responses, noise.errors(responses))
+
+    def reach(self, noise: Noise) -> np.ndarray:
+        """How far each link's flow may be off, in this cell or by a detour that comes into use."""
+        unused = slice(self.kinks.overlap.shape[1], None)
+        spread = _NOISE_FACTOR * self.errors / _curvature(self.kinks, self.slope)
+        taken = np.minimum(spread, self.kinks.forward)[unused, None]
+        by_detours = np.max(taken * self.kinks.rows[unused], axis=0, initial=0)
+        return np.maximum(_NOISE_FACTOR * noise.errors(self.flows), by_detours)
+
+
+def _experiments(
+    model: _Model,
+    noise: Noise,
+    of_flows: sparse.csr_array,
+    of_times: sparse.csr_array,
+    epsilon: float,
+) -> Experiments:
+    slope, kinks, flows, responses, errors = model
+    in_cell, importance = (
+        of_flows @ flows + of_times @ noise.time,
+        _importance(kinks, slope, errors),
+    )
+    chunk, parts = max(1, _CHUNK_ENTRIES // (KEPT * max(flows.shape))), []
+    for first in range(0, len(in_cell), chunk):
+        gradients = of_flows[first : first + chunk]
+        involved = np.unique(gradients.indices)
+        effects = gradients[:, involved] @ kinks.rows[:, involved].T
+        own = in_cell[first : first + chunk]
+        kept, matters = _chosen(np.abs(effects) * importance, own @ noise.root)
+        effects = np.take_along_axis(effects, kept, axis=1)
+        parts.append(_reduced(kinks, slope, responses, kept, matters, effects, own))
+    found = Experiments(*map(np.concatenate, zip(*parts, strict=True)))
+    found.jacobian[:, 1:, 1:] = _definite(np.asarray(found.jacobian[:, 1:, 1:]), epsilon**0.4)
+    return found
 
 
 def experiments(
@@ -137,25 +194,20 @@ def experiments(
     of_flows: sparse.csr_array,
     of_times: sparse.csr_array,
     epsilon: float,
+    with_secants: bool,
 ) -> Experiments:
-    """The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise.
+    """For every target under the curves' tangents, and then perhaps again under their secants.
 
+    The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise.
     `epsilon` is that of the precision in which the experiments will be solved.
     """
-    force = state.slope[:, None] * noise.flow + noise.time
-    kinks = find_kinks(state, force @ noise.root)
-    in_cell = of_flows @ _deviations(state, kinks.face, noise) + of_times @ noise.time
-    responses = kinks.rows @ force
-    importance = _importance(kinks, state.slope, np.linalg.norm(responses @ noise.root, axis=1))
-    chunk, parts = max(1, _CHUNK_ENTRIES // (KEPT * max(force.shape))), []
-    for first in range(0, len(in_cell), chunk):
-        gradients = of_flows[first : first + chunk]
-        involved = np.unique(gradients.indices)
-        effects = gradients[:, involved] @ kinks.rows[:, involved].T
-        own = in_cell[first : first + chunk]
-        kept, matters = _chosen(np.abs(effects) * importance, own @ noise.root)
-        effects = np.take_along_axis(effects, kept, axis=1)
-        parts.append(_reduced(kinks, state.slope, responses, kept, matters, effects, own))
-    found = Experiments(*map(np.concatenate, zip(*parts, strict=True)))
-    found.jacobian[:, 1:, 1:] = _definite(np.asarray(found.jacobian[:, 1:, 1:]), epsilon**0.4)
-    return found
+    nearby = find_nearby(state, noise.force(state.slope) @ noise.root)
+    model = _Model.of(nearby, state.slope, noise)
+    parts = [_experiments(model, noise, of_flows, of_times, epsilon)]
+    if with_secants:
+        secants = state.secants(model.reach(noise))
+        del model  # It is the largest thing in memory.
+        parts += [
+            _experiments(_Model.of(nearby, secants, noise), noise, of_flows, of_times, epsilon)
+        ]
+    return Experiments(*map(np.concatenate, zip(*parts, strict=True)))

@@ -89,7 +89,35 @@ def _nearly_shortest(state: Equilibrium, time_noises: list[np.ndarray]) -> Detou
     return Detours.joined([near(tied), *others])
 
 
-def find_kinks(state: Equilibrium, force: np.ndarray) -> Kinks:
+class Nearby(NamedTuple):
+    """The detours whose state is in doubt, and orthonormal columns for the used and the firm."""
+
+    basis: np.ndarray
+    firm: np.ndarray
+    narrow: Detours
+    shared_errors: np.ndarray  # Of the narrow ones' flows.
+    unused: Detours
+    excess: np.ndarray
+
+    def kinks(self, slope: np.ndarray, force: np.ndarray) -> Kinks:
+        basis, firm, narrow, shared_errors, unused, excess = self
+        face = _in_units_of(slope, basis)
+        beyond = narrow.links.toarray() - (narrow.links @ firm) @ firm.T
+        used_rows = np.linalg.solve(beyond @ beyond.T, beyond @ face) @ face.T
+        # Each of these stands for the detours that depend on it, and keeps its distance among them.
+        stretch = _errors(used_rows @ force) / shared_errors
+        forces = unused.links @ sparse.diags_array(slope)
+        return Kinks(
+            face,
+            rows=np.vstack([used_rows, unused.links - (forces @ face) @ face.T]),
+            overlap=forces @ used_rows.T,
+            excess=np.append(0 * stretch, excess),
+            back=np.append(stretch * narrow.back, 0 * unused.back),
+            forward=np.append(stretch * narrow.forward, unused.forward),
+        )
+
+
+def find_nearby(state: Equilibrium, force: np.ndarray) -> Nearby:
     """`force` has a row for each link: its response to independent standard normals."""
     used, slope = state.tied.only(state.is_used), state.slope
     basis = span(used.links)
@@ -98,13 +126,8 @@ def find_kinks(state: Equilibrium, force: np.ndarray) -> Kinks:
     shared = _shared_errors(used, basis, moves)
     is_firm = np.minimum(used.back, used.forward) >= _REACH * shared
     firm = span(used.links[is_firm])
-
     (narrow,) = np.nonzero(~is_firm)
     narrow = narrow[_independent(used.only(narrow), basis, firm)]
-    beyond = used.links[narrow].toarray() - (used.links[narrow] @ firm) @ firm.T
-    used_rows = np.linalg.solve(beyond @ beyond.T, beyond @ face) @ face.T
-    # Each of these stands for the detours that depend on it too, and keeps its distance among them.
-    stretch = _errors(used_rows @ force) / shared[narrow]
 
     firm_face = _in_units_of(slope, firm)
     firm_moves = firm_face @ (firm_face.T @ force)
@@ -113,12 +136,5 @@ def find_kinks(state: Equilibrium, force: np.ndarray) -> Kinks:
     unused = unused.only(
         _errors(unused.links @ (state.probes - basis @ (basis.T @ state.probes))) > 1e-9
     )
-    forces = unused.links @ sparse.diags_array(slope)
-    return Kinks(
-        face,
-        rows=np.vstack([used_rows, unused.links - (forces @ face) @ face.T]),
-        overlap=forces @ used_rows.T,
-        excess=np.append(0 * stretch, (unused.links @ state.time).clip(0)),
-        back=np.append(stretch * used.back[narrow], 0 * unused.back),
-        forward=np.append(stretch * used.forward[narrow], unused.forward),
-    )
+    excess = (unused.links @ state.time).clip(0)
+    return Nearby(basis, firm, used.only(narrow), shared[narrow], unused, excess)

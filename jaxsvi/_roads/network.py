@@ -122,6 +122,7 @@ def linearised(
     layout: Layout,
     named: tuple[str, ...],
     epsilon: float,
+    with_secants: bool,
     gradients: np.ndarray,
     scenarios: Conditions,
     weights: np.ndarray,
@@ -132,11 +133,10 @@ def linearised(
     """For the targets with these `gradients` in the flows, and then for the `named` ones."""
     if not ok:
         count = len(gradients) + sum(1 if of == "total_time" else len(layout.tail) for of in named)
-        return Experiments.idle(count, len(weights))
+        return Experiments.idle(count * (1 + with_secants), len(weights))
     state = Equilibrium(layout.graph, scenarios.mean(weights).curves, by_origin)
     own = sparse.csr_array(np.nan_to_num(gradients, posinf=0, neginf=0))
     parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
     of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
-    return experiments(
-        state, _noise(state, scenarios, weights, groups), of_flows, of_times, epsilon
-    )
+    noise = _noise(state, scenarios, weights, groups)
+    return experiments(state, noise, of_flows, of_times, epsilon, with_secants)

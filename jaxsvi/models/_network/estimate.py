@@ -103,14 +103,18 @@ def _at_the_estimate(
 
 
 def linear(
-    fit: NetworkEstimate, named: tuple[str, ...], function: Program | None
+    fit: NetworkEstimate,
+    named: tuple[str, ...],
+    function: Program | None,
+    with_secants: bool = True,
 ) -> tuple[Linear, Experiments]:
     """For a function of the flows, or else for the named targets."""
     sampling, dtype, named = require_sampling(fit), fit.x.dtype, named if function is None else ()
     targets, gradient = _at_the_estimate(fit, named, function)
-    count, example = len(targets.value), Experiments.idle(1, len(sampling.weights))
+    count = len(targets.value) * (1 + with_secants)
+    example = Experiments.idle(1, len(sampling.weights))
     return targets, on_host(
-        partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps)),
+        partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps), with_secants),
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape[1:]), dtype), example),
         *(gradient, fit._scenarios, sampling.weights, sampling.codes, fit._by_origin, fit.ok),
         no_derivative=_NO_DERIVATIVE,
@@ -145,7 +149,8 @@ def _times(fit: NetworkEstimate, flows: Interval, linearised: Interval | None) -
 def _finished(
     fit: NetworkEstimate, named: tuple[str, ...], floor: float, targets: Linear, changes: Interval
 ) -> dict[str, Interval]:
-    ends = targets.value[None] + jnp.stack(changes)
+    low, high = (end.reshape(-1, len(targets.value)) for end in changes)
+    ends = targets.value[None] + jnp.stack([low.min(axis=0), high.max(axis=0)])
     ends = jnp.where(targets.is_unique[None], ends, jnp.array([[-jnp.inf], [jnp.inf]], ends.dtype))
     ends = jnp.where(targets.is_defined[None], ends.clip(floor), jnp.nan)
     parts = jnp.split(ends, len(fit.x) * np.arange(1, len(named)), axis=1)
@@ -167,7 +172,7 @@ def intervals(
         "total_time": "total_time" in asked,
     }
     named = tuple(of for of in needed if needed[of])
-    targets, experiments = linear(fit, named, function)
+    targets, experiments = linear(fit, named, function, method._is_cell_by_cell)
     changes, freedom = ask(fit, partial(_changes, level, method), experiments)
     found = _finished(fit, named, 0 if function is None else -np.inf, targets, changes)
     return [Interval(*(end.reshape(w.shape) for end in found[w.of])) for w in wanted], freedom
