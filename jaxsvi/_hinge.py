@@ -3,20 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxsvi._backend import normal_cdf, normal_density
 from jaxsvi._trees import is_traced
-
-
-def normal_cdf(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Φ, without the comparisons of `ndtr`, which would start a search for jumps."""
-    return lax.erfc(-t / 2**0.5) / 2
-
-
-def _normal_density(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jnp.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
 
 
 def _in_widths(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -26,12 +17,12 @@ def _in_widths(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Floa
 @jax.custom_jvp
 def _hinge(u: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     t = _in_widths(u, width)
-    return width * _normal_density(t) + u * normal_cdf(t)
+    return width * normal_density(t) + u * normal_cdf(t)
 
 
 _hinge.defjvps(
     lambda change, _, u, width: change * normal_cdf(_in_widths(u, width)),
-    lambda change, _, u, width: change * _normal_density(_in_widths(u, width)),
+    lambda change, _, u, width: change * normal_density(_in_widths(u, width)),
 )
 
 

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import jaxsvi as svi
 from jaxsvi._backend import (
     devices,
     kernels,
+    normal_cdf,
     products,
     random_bits,
     scenario_kernels,
@@ -123,6 +124,18 @@ def test_fits_are_the_same_without_kernels(without_kernels, monkeypatch):
     plain, count = run_and_count_kernels()
     assert count == 0
     close(tuned, plain)
+
+
+@pytest.mark.parametrize(("dtype", "least"), [(np.float64, -37), (np.float32, -12)])
+def test_the_normal_law_keeps_its_relative_precision(dtype, least):
+    t = np.append(np.linspace(least, 9, 2001), [0, 1e-31, -1e-31]).astype(dtype)
+    found, slopes = jax.jvp(normal_cdf, (t,), (np.ones_like(t),))
+    assert found.dtype == dtype
+    for ours, law in ((found, stats.norm.cdf), (slopes, stats.norm.pdf)):
+        error = np.abs(np.asarray(ours) / law(t.astype(float)) - 1)
+        assert np.all(error < np.finfo(dtype).eps * (45 + 2 * t**2))  # Rounding t costs t².
+    close(normal_cdf(jnp.array([-np.inf, np.inf], dtype)), [0, 1], 0)
+    assert np.isnan(normal_cdf(jnp.array(np.nan, dtype)))
 
 
 def test_vectorised_keys_draw_the_default_bits():

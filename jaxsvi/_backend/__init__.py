@@ -12,6 +12,7 @@ from jaxsvi._backend.host import on_host
 from jaxsvi._backend.kernels import kernel
 from jaxsvi._backend.memory import require_room
 from jaxsvi._backend.meshes import undivided
+from jaxsvi._backend.normal import normal_cdf, normal_density
 from jaxsvi._backend.replicates import for_each_replicate
 from jaxsvi._backend.tracing.program import Program, as_pytree, trace, trace_tree
 
@@ -29,6 +30,8 @@ __all__ = [
     "jvp",
     "kernel",
     "map_in_chunks",
+    "normal_cdf",
+    "normal_density",
     "on_host",
     "require_room",
     "safeguard_any",

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsvi._backend import normal_cdf
 from jaxsvi._backend.sorting import ascending
-from jaxsvi._hinge import normal_cdf
 from jaxsvi._inference.kinks import NEAR
 from jaxsvi._linalg import dot
 from jaxsvi._types import Flag, Scalar
