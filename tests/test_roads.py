@@ -149,12 +149,39 @@ def test_a_route_that_is_nearly_as_short_may_carry_traffic():
     assert fit.confidence_interval(method="wald").high[1] == 0
 
 
+def spread(mean, deviation, seed=0):
+    return mean + deviation * stats.zscore(np.random.default_rng(seed).normal(size=N), ddof=1)
+
+
+@pytest.mark.parametrize("bypass", [1.98, 2.02], ids=["used", "unused"])
+def test_a_bypass_may_take_more_than_any_one_road_carries(bypass):
+    def roads(trips):  # Ten streets carry about 100 trips each.
+        times, capacities = [1] * 10 + [bypass], [100] * 10 + [1e6]
+        ends = [0] * 11, [1] * 11
+        return models.road_network(*ends, one_pair(trips), times, capacities, b=1, power=1)
+
+    trips = 1000 + 600 * stats.zscore(np.arange(N) % 2, ddof=1)
+    most = roads(stats.t.interval(0.95, N - 1, 1000, stats.sem(trips))[1]).x[-1]
+    assert most > 200
+    close(roads(trips).confidence_interval().high[-1], most, 1e-4)
+
+
+def test_a_small_pair_may_switch_with_more_trips_than_it_was_seen_to_have():
+    demand = one_pair(spread(10, 3), zones=3)
+    demand[:, 2, 1] = spread(1000, 200, seed=1)
+    roads = ([0, 0, 2], [1, 2, 1], demand, [3.02, 1, 1], [1e6, 1e6, 1000])
+    fit = models.road_network(*roads, b=1, power=1)
+    error = 3 / N**0.5
+    assert fit.x[0] == 0
+    assert 10 + 2.05 * error < fit.confidence_interval().high[0] < 10 + 5.01 * error
+
+
 @pytest.mark.parametrize("mean", [745, 770, 800])
 def test_the_bend_of_a_nearly_empty_road_is_allowed_for(mean):
     def two_roads(trips):  # The second comes into use at 752 trips.
         return models.road_network([0, 0], [1, 1], one_pair(trips), [10, 12], 700)
 
-    trips = mean + 170 * stats.zscore(np.random.default_rng(0).normal(size=N), ddof=1)
+    trips = spread(mean, 170)
     least, most = (two_roads(end).x for end in stats.t.interval(0.9, N - 1, mean, stats.sem(trips)))
     low, high = two_roads(trips).confidence_interval(0.9)
     assert np.all((low <= least) & (most <= high))

@@ -87,8 +87,8 @@ class Equilibrium:
         ends = np.where(origin == destination, self.graph.sources[origin], destination)
         return self.graph.paths(self._last_link, origin, ends)
 
-    def detours_from(self, zone: int, *, tied: bool) -> Detours:
-        """The quickest through each link off its main routes: the `tied` ones, or the others."""
+    def detours_from(self, zone: int, *, only_tied: bool) -> tuple[np.ndarray, Detours]:
+        """The links off its main routes, and the quickest detour through each."""
         graph, flow, distance = self.graph, self.by_origin[zone], self._shortest.distance[zone]
         with np.errstate(invalid="ignore"):
             lost = np.maximum(distance[graph.tail] + self.time - distance[graph.head], 0)
@@ -98,7 +98,7 @@ class Equilibrium:
         lost += onward.distance[0, graph.head]
         is_tied = (flow > 0) | (lost <= _TIED * distance[graph.head])
         is_aside = self._last_link[zone, graph.head] != np.arange(len(flow))
-        (link,) = np.nonzero(np.isfinite(lost) & is_aside & (is_tied == tied))
+        (link,) = np.nonzero(np.isfinite(lost) & is_aside & (is_tied | (not only_tied)))
 
         after = graph.reversed().paths(onward.last_link, 0 * link, graph.head[link])
         rejoined = graph.head[link] + (after @ (graph.head - graph.tail)).astype(int)
@@ -108,7 +108,19 @@ class Equilibrium:
         )
         links = before + sparse.eye_array(len(flow), format="csr")[link] + after - relieved
         found = Detours(links, _least_flow(links, flow, 1), _least_flow(links, flow, -1))
-        return found.only(np.isfinite(found.forward))  # A mere loop relieves nothing.
+        relieves = np.isfinite(found.forward)  # A mere loop does not.
+        return link[relieves], found.only(relieves)
+
+    @cached_property
+    def _to_zones(self) -> np.ndarray:
+        return self.graph.reversed().shortest(self.time, np.arange(len(self.by_origin))).distance.T
+
+    def time_lost(self, zone: int, links: np.ndarray) -> np.ndarray:
+        """By taking each of these links, on the way from this zone to each zone."""
+        distance, graph = self._shortest.distance[zone], self.graph
+        arrival = distance[graph.tail[links]] + self.time[links]
+        least = np.nan_to_num(distance[: len(self.by_origin)], posinf=0)
+        return arrival[:, None] + self._to_zones[graph.head[links]] - least
 
     @property
     def origins(self) -> list[int]:
@@ -117,7 +129,7 @@ class Equilibrium:
 
     @cached_property
     def tied(self) -> Detours:
-        found = Detours.joined(self.detours_from(zone, tied=True) for zone in self.origins)
+        found = Detours.joined(self.detours_from(zone, only_tied=True)[1] for zone in self.origins)
         return found.merged(self.probes, either_way=True)
 
     @cached_property

@@ -16,10 +16,11 @@ from jaxtyping import Array, Float
 from scipy import sparse, special
 
 from jaxsvi._roads.detours import Equilibrium
-from jaxsvi._roads.kinks import Kinks, Nearby, find_nearby
+from jaxsvi._roads.kinks import Kinks, Nearby, Trips, find_nearby
 from jaxsvi._types import HostOrDevice
 
 KEPT = 16
+READINGS = 3  # The problems for each target that a robust interval spans.
 # In standard errors, as in the climb. A bias of this size costs a 90% interval about 0.01.
 _NEGLIGIBLE = 0.25
 _NOISE_FACTOR = 2  # About as far as the end of an interval is, in standard errors.
@@ -33,6 +34,7 @@ class Noise(NamedTuple):
     time: np.ndarray  # At the equilibrium's flows.
     # (n, k): from deviations to the response of their mean to independent standard normals.
     root: sparse.csr_array
+    trips: Trips
 
     def force(self, slope: np.ndarray) -> np.ndarray:
         return slope[:, None] * self.flow + self.time
@@ -153,6 +155,13 @@ class _Model(NamedTuple):
         flows, responses = noise.flow - kinks.face @ (kinks.face.T @ force), kinks.rows @ force
         return cls(slope, kinks, flows, responses, noise.errors(responses))
 
+    def with_used_unlimited(self) -> "_Model":
+        """Without the used detours' kinks."""
+        unused, kinks = slice(self.kinks.overlap.shape[1], None), self.kinks
+        rest = Kinks(kinks.face, *(part[unused] for part in kinks[1:]))
+        rest = rest._replace(overlap=kinks.overlap[:, :0])
+        return _Model(self.slope, rest, self.flows, self.responses[unused], self.errors[unused])
+
     def reach(self, noise: Noise) -> np.ndarray:
         """How far each link's flow may be off, in this cell or by a detour that comes into use."""
         unused = slice(self.kinks.overlap.shape[1], None)
@@ -194,17 +203,21 @@ def experiments(
     of_flows: sparse.csr_array,
     of_times: sparse.csr_array,
     epsilon: float,
-    with_secants: bool,
+    is_robust: bool,
 ) -> Experiments:
-    """For every target under the curves' tangents, and then perhaps again under their secants.
+    """For every target under the curves' tangents; and for a robust interval, twice more.
+
+    A used detour's limits come from one of many ways to share the flow, and may stop it too soon,
+    so the second reading drops them. The third has the curves' secants.
 
     The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise.
     `epsilon` is that of the precision in which the experiments will be solved.
     """
-    nearby = find_nearby(state, noise.force(state.slope) @ noise.root)
+    nearby = find_nearby(state, noise.force(state.slope) @ noise.root, noise.trips)
     model = _Model.of(nearby, state.slope, noise)
     parts = [_experiments(model, noise, of_flows, of_times, epsilon)]
-    if with_secants:
+    if is_robust:
+        parts += [_experiments(model.with_used_unlimited(), noise, of_flows, of_times, epsilon)]
         secants = state.secants(model.reach(noise))
         del model  # It is the largest thing in memory.
         parts += [

@@ -42,6 +42,13 @@ def _errors(loadings: np.ndarray) -> np.ndarray:
     return np.linalg.norm(loadings, axis=1)
 
 
+class Trips(NamedTuple):
+    """Between each pair of different zones."""
+
+    mean: np.ndarray
+    error: np.ndarray
+
+
 class Kinks(NamedTuple):
     """First the used detours that may run out of flow, and then the unused that may gain some.
 
@@ -77,16 +84,25 @@ def _independent(narrow: Detours, basis: np.ndarray, firm: np.ndarray) -> np.nda
     return linalg.qr(weighted, mode="r", pivoting=True, overwrite_a=True)[1][:count]
 
 
-def _nearly_shortest(state: Equilibrium, time_noises: list[np.ndarray]) -> Detours:
-    def near(found: Detours) -> Detours:
-        error = np.max([_errors(found.links @ noise) for noise in time_noises], axis=0)
-        return found.only(found.links @ state.time < _REACH * error)
+def _unused(
+    state: Equilibrium, basis: np.ndarray, time_noises: list[np.ndarray], trips: Trips
+) -> Detours:
+    """Those that are nearly shortest, and that the used ones in this basis do not span.
 
-    links, back, forward = state.tied.only(~state.is_used)
-    sign = np.where(back > forward, -1.0, 1.0)
-    tied = Detours(sparse.diags_array(sign, format="csr") @ links, 0 * back, back + forward)
-    others = (near(state.detours_from(zone, tied=False)) for zone in state.origins)
-    return Detours.joined([near(tied), *others])
+    The stretch that one relieves may carry little, but other routes can make that up. So its limit
+    is all the trips that may come to take it.
+    """
+    probes = state.probes - basis @ (basis.T @ state.probes)
+
+    def of_origin(zone: int) -> Detours:
+        through, (links, *_) = state.detours_from(zone, only_tied=False)
+        reach = _REACH * np.max([_errors(links @ noise) for noise in time_noises], axis=0)
+        (near,) = np.nonzero((links @ state.time < reach) & (_errors(links @ probes) > 1e-9))
+        may_switch = state.time_lost(zone, through[near]) < reach[near, None]
+        most = may_switch @ (trips.mean[zone] + _REACH * trips.error[zone])
+        return Detours(links[near], 0 * most, most)
+
+    return Detours.joined(map(of_origin, state.origins))
 
 
 class Nearby(NamedTuple):
@@ -117,7 +133,7 @@ class Nearby(NamedTuple):
         )
 
 
-def find_nearby(state: Equilibrium, force: np.ndarray) -> Nearby:
+def find_nearby(state: Equilibrium, force: np.ndarray, trips: Trips) -> Nearby:
     """`force` has a row for each link: its response to independent standard normals."""
     used, slope = state.tied.only(state.is_used), state.slope
     basis = span(used.links)
@@ -131,10 +147,8 @@ def find_nearby(state: Equilibrium, force: np.ndarray) -> Nearby:
 
     firm_face = _in_units_of(slope, firm)
     firm_moves = firm_face @ (firm_face.T @ force)
-    unused = _nearly_shortest(state, [force - slope[:, None] * m for m in (moves, firm_moves)])
+    unused = _unused(state, basis, [force - slope[:, None] * m for m in (moves, firm_moves)], trips)
     unused = unused.merged(state.probes - firm @ (firm.T @ state.probes), either_way=False)
-    unused = unused.only(
-        _errors(unused.links @ (state.probes - basis @ (basis.T @ state.probes))) > 1e-9
-    )
+    unused = unused.only(unused.forward > 0)
     excess = (unused.links @ state.time).clip(0)
     return Nearby(basis, firm, used.only(narrow), shared[narrow], unused, excess)

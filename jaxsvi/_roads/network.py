@@ -10,9 +10,9 @@ from jaxsvi._progress import progress_bar
 from jaxsvi._roads.assignment import assign
 from jaxsvi._roads.curves import Curves
 from jaxsvi._roads.detours import Equilibrium
-from jaxsvi._roads.experiments import Experiments, Noise, experiments
+from jaxsvi._roads.experiments import READINGS, Experiments, Noise, experiments
 from jaxsvi._roads.graph import Graph
-from jaxsvi._roads.kinks import face_of
+from jaxsvi._roads.kinks import Trips, face_of
 from jaxsvi._status import Status
 from jaxsvi._types import Foreign, HostOrDevice
 
@@ -106,7 +106,12 @@ def _noise(
     flow, time = (np.broadcast_to(a, (n, a.shape[1])).T for a in (flow, curves.time(state.flow)))
     count = max(2, len(np.unique(groups[weights > 0])))
     shares = weights / n * np.sqrt(count / (count - 1))
-    return Noise(flow, time, sparse.csr_array((shares, (np.arange(n), groups))))
+    root = sparse.csr_array((shares, (np.arange(n), groups)))
+    by_pair = np.broadcast_to(demand, (n, *demand.shape[1:])).reshape(n, -1)
+    errors = np.linalg.norm(root.T @ by_pair, axis=0).reshape(demand.shape[1:])
+    is_between = ~np.eye(len(errors), dtype=bool)
+    trips = Trips(scenarios.mean(weights).demand * is_between, errors * is_between)
+    return Noise(flow, time, root, trips)
 
 
 def _gradients(state: Equilibrium, of: str) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -122,7 +127,7 @@ def linearised(
     layout: Layout,
     named: tuple[str, ...],
     epsilon: float,
-    with_secants: bool,
+    is_robust: bool,
     gradients: np.ndarray,
     scenarios: Conditions,
     weights: np.ndarray,
@@ -133,10 +138,10 @@ def linearised(
     """For the targets with these `gradients` in the flows, and then for the `named` ones."""
     if not ok:
         count = len(gradients) + sum(1 if of == "total_time" else len(layout.tail) for of in named)
-        return Experiments.idle(count * (1 + with_secants), len(weights))
+        return Experiments.idle(count * (READINGS if is_robust else 1), len(weights))
     state = Equilibrium(layout.graph, scenarios.mean(weights).curves, by_origin)
     own = sparse.csr_array(np.nan_to_num(gradients, posinf=0, neginf=0))
     parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
     of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
     noise = _noise(state, scenarios, weights, groups)
-    return experiments(state, noise, of_flows, of_times, epsilon, with_secants)
+    return experiments(state, noise, of_flows, of_times, epsilon, is_robust)

@@ -17,7 +17,7 @@ from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.targets import linear_targets
 from jaxsvi._roads.curves import Curves
-from jaxsvi._roads.experiments import Experiments
+from jaxsvi._roads.experiments import READINGS, Experiments
 from jaxsvi._roads.network import Conditions, Layout, linearised
 from jaxsvi._trees import choose, record, static
 from jaxsvi.models._network.targets import Sampling, ask_each, first
@@ -106,15 +106,15 @@ def linear(
     fit: NetworkEstimate,
     named: tuple[str, ...],
     function: Program | None,
-    with_secants: bool = True,
+    is_robust: bool = True,
 ) -> tuple[Linear, Experiments]:
     """For a function of the flows, or else for the named targets."""
     sampling, dtype, named = require_sampling(fit), fit.x.dtype, named if function is None else ()
     targets, gradient = _at_the_estimate(fit, named, function)
-    count = len(targets.value) * (1 + with_secants)
+    count = len(targets.value) * (READINGS if is_robust else 1)
     example = Experiments.idle(1, len(sampling.weights))
     return targets, on_host(
-        partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps), with_secants),
+        partial(linearised, fit._layout, named, float(jnp.finfo(dtype).eps), is_robust),
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape[1:]), dtype), example),
         *(gradient, fit._scenarios, sampling.weights, sampling.codes, fit._by_origin, fit.ok),
         no_derivative=_NO_DERIVATIVE,

@@ -119,7 +119,7 @@ class NetworkFit(NetworkEstimate):
             (value, is_unique, is_defined), experiments = linear(one, (wanted.of,), wanted.function)
             shifted = experiments.transformed(value - nulls, jnp.ones_like(value))
             found = ask(one, lambda fits: queries.tests(fits, 0.0, first).p_value, shifted)
-            found = jnp.where(is_unique, found.reshape(2, -1).max(axis=0), 1)
+            found = jnp.where(is_unique, found.reshape(-1, len(value)).max(axis=0), 1)
             found = found if wanted.function else jnp.where(nulls < 0, 0, found)
             return jnp.where(is_defined, found, jnp.nan).reshape(wanted.shape)
 
@@ -148,7 +148,7 @@ class NetworkFit(NetworkEstimate):
             (value, is_unique, is_defined), experiments = linear(one, (wanted.of,), wanted.function)
             scaled = experiments.transformed(jnp.zeros_like(value), jnp.asarray(1 / widths))
             found = ask(one, lambda fits: queries.sample_sizes(fits, 1.0, level, first), scaled)
-            found = jnp.where(is_unique, found.reshape(2, -1).max(axis=0), jnp.inf)
+            found = jnp.where(is_unique, found.reshape(-1, len(value)).max(axis=0), jnp.inf)
             return jnp.where(is_defined, found, jnp.nan).reshape(wanted.shape)
 
         return self._each(of_one)
