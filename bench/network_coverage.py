@@ -116,15 +116,16 @@ def at_each_size(name, network, noise):
 
 
 def worst_networks():
-    """The link on which each 90% interval covered least, judged on new draws.
+    """The link on which each 99% interval covered least, judged on new draws.
 
-    The least of those figures is itself lucky or unlucky, so its grid is measured again at length.
+    An end that stops short shows best at so high a level. The least of these figures is itself
+    lucky or unlucky, so its grid is measured again at length.
     """
     row("grid", "n", "worst flow: its own draws", "new draws", "time: own", "new", "total", "Wald")
     judged = []
     for k in range(SEARCHED):
-        name, network, n, noise = random_grid(np.random.default_rng([2026, k]))
-        own, new = (hits(network, n, 150, [k, part], (0.9,), **noise)[0] for part in range(2))
+        name, network, n, noise = random_grid(np.random.default_rng([2028, k]))
+        own, new = (hits(network, n, 150, [k, part], (0.99,), **noise)[0] for part in range(2))
         cells = [found[of][:, own[of].argmin()] for of in TARGETS[:2] for found in (own, new)]
         row(name, n, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))
         judged.append((cells[1].item(), name, network, noise))

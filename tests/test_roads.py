@@ -176,6 +176,21 @@ def test_a_small_pair_may_switch_with_more_trips_than_it_was_seen_to_have():
     assert 10 + 2.05 * error < fit.confidence_interval().high[0] < 10 + 5.01 * error
 
 
+def test_a_road_may_come_into_use_only_after_another_pair_has_left():
+    def roads(trips):  # While zone 0 uses both of its routes, the main road's time cannot rise.
+        demand = one_pair(100 + 0 * trips, zones=3)
+        demand[..., 2, 1] = trips
+        times, capacities = [3.02, 1, 1, 2.04], [1e6, 1e6, 1000, 1000]
+        ends = [0, 0, 2, 2], [1, 2, 1, 1]
+        return models.road_network(*ends, demand, times, capacities, b=1, power=1)
+
+    trips = spread(1000, 200)
+    most = roads(stats.t.interval(0.95, N - 1, 1000, stats.sem(trips))[1]).x[-1]
+    fit = roads(trips)
+    assert fit.x[-1] == 0 and most > 10
+    close(fit.confidence_interval().high[-1], most, 1e-4)
+
+
 @pytest.mark.parametrize("mean", [745, 770, 800])
 def test_the_bend_of_a_nearly_empty_road_is_allowed_for(mean):
     def two_roads(trips):  # The second comes into use at 752 trips.

@@ -13,18 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import sparse, special
+from scipy import sparse
 
 from jaxsvi._roads.detours import Equilibrium
+from jaxsvi._roads.importance import CHUNK_ENTRIES, KEPT, NOISE_FACTOR, chosen, influence
 from jaxsvi._roads.kinks import Kinks, Nearby, Trips, find_nearby
 from jaxsvi._types import HostOrDevice
 
-KEPT = 16
 READINGS = 3  # The problems for each target that a robust interval spans.
-# In standard errors, as in the climb. A bias of this size costs a 90% interval about 0.01.
-_NEGLIGIBLE = 0.25
-_NOISE_FACTOR = 2  # About as far as the end of an interval is, in standard errors.
-_CHUNK_ENTRIES = 2**23
 
 
 class Noise(NamedTuple):
@@ -64,34 +60,6 @@ class Experiments(NamedTuple):
         jacobian = jnp.asarray(self.jacobian).at[:, 0, 1:].multiply(factor[:, None])
         offsets = jnp.asarray(self.offsets).at[..., 0].multiply(factor[:, None])
         return self._replace(jacobian=jacobian, offsets=offsets.at[..., 0].add(-shift[:, None]))
-
-
-def _curvature(kinks: Kinks, slope: np.ndarray) -> np.ndarray:
-    return np.einsum("kl,kl,l->k", kinks.rows, kinks.rows, slope)
-
-
-def _importance(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Times a detour's row, the change in flows that noise of twice the usual size makes by it."""
-    is_used = np.arange(len(errors)) < kinks.overlap.shape[1]
-    gap = np.where(is_used, np.minimum(kinks.back, kinks.forward), kinks.excess)
-    spread = _NOISE_FACTOR * errors + np.finfo(float).eps * gap + np.finfo(float).tiny
-    distance, curvature = gap / spread, _curvature(kinks, slope)
-    chance = special.ndtr(-distance)
-    overshoot = spread * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) - gap * chance
-    return np.minimum(overshoot / curvature, np.where(is_used, np.inf, chance * kinks.forward))
-
-
-def _chosen(shifts: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The kinks that would shift each target most, and which of those matter.
-
-    Each kink in play widens the interval, however little it moves the target. So the weakest keep
-    their state, as long as together they would shift it by a negligible share of its error.
-    """
-    kept = np.argsort(-shifts, axis=1)[:, :KEPT]
-    own = np.take_along_axis(shifts, kept, axis=1)
-    with_the_weaker = shifts.sum(axis=1, keepdims=True) - np.cumsum(own, axis=1) + own
-    error = np.linalg.norm(loadings, axis=1, keepdims=True)
-    return kept, (own > 0) & (with_the_weaker > _NEGLIGIBLE * error)
 
 
 def _definite(curvature: np.ndarray, least: float) -> np.ndarray:
@@ -165,10 +133,10 @@ class _Model(NamedTuple):
     def reach(self, noise: Noise) -> np.ndarray:
         """How far each link's flow may be off, in this cell or by a detour that comes into use."""
         unused = slice(self.kinks.overlap.shape[1], None)
-        spread = _NOISE_FACTOR * self.errors / _curvature(self.kinks, self.slope)
+        spread = NOISE_FACTOR * self.errors / self.kinks.curvature(self.slope)
         taken = np.minimum(spread, self.kinks.forward)[unused, None]
         by_detours = np.max(taken * self.kinks.rows[unused], axis=0, initial=0)
-        return np.maximum(_NOISE_FACTOR * noise.errors(self.flows), by_detours)
+        return np.maximum(NOISE_FACTOR * noise.errors(self.flows), by_detours)
 
 
 def _experiments(
@@ -179,17 +147,14 @@ def _experiments(
     epsilon: float,
 ) -> Experiments:
     slope, kinks, flows, responses, errors = model
-    in_cell, importance = (
-        of_flows @ flows + of_times @ noise.time,
-        _importance(kinks, slope, errors),
-    )
-    chunk, parts = max(1, _CHUNK_ENTRIES // (KEPT * max(flows.shape))), []
+    in_cell, shifts = of_flows @ flows + of_times @ noise.time, influence(kinks, slope, errors)
+    chunk, parts = max(1, CHUNK_ENTRIES // (KEPT * max(flows.shape))), []
     for first in range(0, len(in_cell), chunk):
         gradients = of_flows[first : first + chunk]
         involved = np.unique(gradients.indices)
         effects = gradients[:, involved] @ kinks.rows[:, involved].T
         own = in_cell[first : first + chunk]
-        kept, matters = _chosen(np.abs(effects) * importance, own @ noise.root)
+        kept, matters = chosen(np.abs(effects) @ shifts, own @ noise.root)
         effects = np.take_along_axis(effects, kept, axis=1)
         parts.append(_reduced(kinks, slope, responses, kept, matters, effects, own))
     found = Experiments(*map(np.concatenate, zip(*parts, strict=True)))

@@ -64,6 +64,17 @@ class Kinks(NamedTuple):
     back: np.ndarray
     forward: np.ndarray
 
+    def curvature(self, slope: np.ndarray) -> np.ndarray:
+        return np.einsum("kl,kl,l->k", self.rows, self.rows, slope)
+
+    def coupling(self, slope: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """How far a unit on each detour moves the flow, or the excess, of each of these."""
+        used, found = self.overlap.shape[1], (self.rows[which] * slope) @ self.rows.T
+        is_used = which < used
+        found[is_used, used:] = self.overlap[:, which[is_used]].T
+        found[~is_used, :used] = self.overlap[which[~is_used] - used]
+        return found
+
 
 def _shared_errors(used: Detours, basis: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Those of the flows on used detours, if they share these moves in proportion to their room."""
