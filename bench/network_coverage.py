@@ -103,33 +103,25 @@ def sioux_falls():
 
 def random_grid(rng):
     side, zones, load = rng.integers(4, 8), rng.integers(4, 10), rng.choice([0.3, 0.7, 1.5, 3])
-    alike, n, link_noise = rng.random() < 0.3, rng.choice([15, 50, 200]), rng.choice([0, 0, 0.1])
+    alike, link_noise = rng.random() < 0.5, rng.choice([0, 0, 0.1])
     name = (
         f"{side} × {side}, {zones} zones, load {load}{', alike' * alike}, link noise {link_noise}"
     )
     network = networks.grid(side, zones, rng.integers(2**31), load, alike)[0]
-    return name, network, n, {"link_noise": link_noise}
-
-
-def at_each_size(name, network, noise):
-    table((name, network, n, 1000, noise) for n in (15, 30, 100))
+    return name, network, {"link_noise": link_noise}
 
 
 def worst_networks():
     """The link on which each 99% interval covered least, judged on new draws.
 
-    An end that stops short shows best at so high a level. The least of these figures is itself
-    lucky or unlucky, so its grid is measured again at length.
+    An end that stops short shows best at so high a level, and with few days.
     """
-    row("grid", "n", "worst flow: its own draws", "new draws", "time: own", "new", "total", "Wald")
-    judged = []
+    row("grid", "worst flow: its own draws", "new draws", "time: own", "new", "total", "Wald")
     for k in range(SEARCHED):
-        name, network, n, noise = random_grid(np.random.default_rng([2028, k]))
-        own, new = (hits(network, n, 150, [k, part], (0.99,), **noise)[0] for part in range(2))
+        name, network, noise = random_grid(np.random.default_rng([2029, k]))
+        own, new = (hits(network, 15, 150, [k, part], (0.99,), **noise)[0] for part in range(2))
         cells = [found[of][:, own[of].argmin()] for of in TARGETS[:2] for found in (own, new)]
-        row(name, n, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))
-        judged.append((cells[1].item(), name, network, noise))
-    at_each_size(*min(judged, key=lambda each: each[0])[1:])
+        row(name, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))
 
 
 SECTIONS = [nguyen_dupuis, two_roads, sioux_falls, worst_networks]

@@ -22,12 +22,13 @@ _FLATTEST = 1e-8  # The least slope, over the network's time for each vehicle on
 class Detours(NamedTuple):
     links: sparse.csr_array  # (detours, links)
     back: np.ndarray  # The flow that could leave each,
-    forward: np.ndarray  # and that could join it.
+    forward: np.ndarray  # and that could join it, from the stretch that it relieves;
+    most: np.ndarray  # or if other routes make that up.
 
     @classmethod
     def joined(cls, parts: Iterable["Detours"]) -> "Detours":
-        links, back, forward = zip(*parts, strict=True)
-        return cls(sparse.vstack(links, format="csr"), np.hstack(back), np.hstack(forward))
+        links, *rooms = zip(*parts, strict=True)
+        return cls(sparse.vstack(links, format="csr"), *map(np.hstack, rooms))
 
     def only(self, which: np.ndarray) -> "Detours":
         return Detours(*(part[which] for part in self))
@@ -40,9 +41,9 @@ class Detours(NamedTuple):
         order = np.argsort(keys[:, 0])
         is_first = np.any(np.abs(np.diff(keys[order], axis=0, prepend=np.inf)) > 1e-9, axis=1)
         rooms = np.where(is_flipped, (self.forward, self.back), (self.back, self.forward))
-        back, forward = (np.bincount(np.cumsum(is_first) - 1, room[order]) for room in rooms)
+        pooled = (np.bincount(np.cumsum(is_first) - 1, room[order]) for room in (*rooms, self.most))
         signs = sparse.diags_array(np.where(is_flipped, -1.0, 1.0), format="csr")
-        return Detours((signs @ self.links)[order[is_first]], back, forward)
+        return Detours((signs @ self.links)[order[is_first]], *pooled)
 
 
 def _least_flow(links: sparse.csr_array, flow: np.ndarray, sign: int) -> np.ndarray:
@@ -107,9 +108,9 @@ class Equilibrium:
             for ends in (graph.tail[link], rejoined)
         )
         links = before + sparse.eye_array(len(flow), format="csr")[link] + after - relieved
-        found = Detours(links, _least_flow(links, flow, 1), _least_flow(links, flow, -1))
-        relieves = np.isfinite(found.forward)  # A mere loop does not.
-        return link[relieves], found.only(relieves)
+        back, forward = _least_flow(links, flow, 1), _least_flow(links, flow, -1)
+        relieves = np.isfinite(forward)  # A mere loop does not.
+        return link[relieves], Detours(links, back, forward, forward + np.inf).only(relieves)
 
     @cached_property
     def _to_zones(self) -> np.ndarray:
@@ -135,7 +136,7 @@ class Equilibrium:
     @cached_property
     def is_used(self) -> np.ndarray:
         """Which tied detours share their traffic, beyond what a solver may leave behind."""
-        links, back, forward = self.tied
+        links, back, forward, _ = self.tied
         balancing_shift = -(links @ self.time) / (abs(links) @ self.slope)
         return (
             np.minimum.reduce([back, forward, back + balancing_shift, forward - balancing_shift])

@@ -123,8 +123,12 @@ class _Model(NamedTuple):
         flows, responses = noise.flow - kinks.face @ (kinks.face.T @ force), kinks.rows @ force
         return cls(slope, kinks, flows, responses, noise.errors(responses))
 
+    def with_room(self, most: np.ndarray) -> "_Model":
+        """For this much flow on the unused detours."""
+        forward = np.append(self.kinks.forward[: self.kinks.overlap.shape[1]], most)
+        return self._replace(kinks=self.kinks._replace(forward=forward))
+
     def with_used_unlimited(self) -> "_Model":
-        """Without the used detours' kinks."""
         unused, kinks = slice(self.kinks.overlap.shape[1], None), self.kinks
         rest = Kinks(kinks.face, *(part[unused] for part in kinks[1:]))
         rest = rest._replace(overlap=kinks.overlap[:, :0])
@@ -172,8 +176,8 @@ def experiments(
 ) -> Experiments:
     """For every target under the curves' tangents; and for a robust interval, twice more.
 
-    A used detour's limits come from one of many ways to share the flow, and may stop it too soon,
-    so the second reading drops them. The third has the curves' secants.
+    The detours' limits come from one of many ways to share the flow, and may stop it too soon. So
+    the second reading has the widest that they could be. The third has the curves' secants.
 
     The targets move by `of_flows` @ the change in flows, plus `of_times` @ the times' noise.
     `epsilon` is that of the precision in which the experiments will be solved.
@@ -182,10 +186,10 @@ def experiments(
     model = _Model.of(nearby, state.slope, noise)
     parts = [_experiments(model, noise, of_flows, of_times, epsilon)]
     if is_robust:
+        model = model.with_room(nearby.unused.most)
         parts += [_experiments(model.with_used_unlimited(), noise, of_flows, of_times, epsilon)]
         secants = state.secants(model.reach(noise))
         del model  # It is the largest thing in memory.
-        parts += [
-            _experiments(_Model.of(nearby, secants, noise), noise, of_flows, of_times, epsilon)
-        ]
+        model = _Model.of(nearby, secants, noise).with_room(nearby.unused.most)
+        parts += [_experiments(model, noise, of_flows, of_times, epsilon)]
     return Experiments(*map(np.concatenate, zip(*parts, strict=True)))

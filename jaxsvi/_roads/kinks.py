@@ -98,20 +98,16 @@ def _independent(narrow: Detours, basis: np.ndarray, firm: np.ndarray) -> np.nda
 def _unused(
     state: Equilibrium, basis: np.ndarray, time_noises: list[np.ndarray], trips: Trips
 ) -> Detours:
-    """Those that are nearly shortest, and that the used ones in this basis do not span.
-
-    The stretch that one relieves may carry little, but other routes can make that up. So its limit
-    is all the trips that may come to take it.
-    """
+    """Those that are nearly shortest, and that the used ones in this basis do not span."""
     probes = state.probes - basis @ (basis.T @ state.probes)
 
     def of_origin(zone: int) -> Detours:
-        through, (links, *_) = state.detours_from(zone, only_tied=False)
+        through, (links, _, forward, _) = state.detours_from(zone, only_tied=False)
         reach = _REACH * np.max([_errors(links @ noise) for noise in time_noises], axis=0)
         (near,) = np.nonzero((links @ state.time < reach) & (_errors(links @ probes) > 1e-9))
         may_switch = state.time_lost(zone, through[near]) < reach[near, None]
         most = may_switch @ (trips.mean[zone] + _REACH * trips.error[zone])
-        return Detours(links[near], 0 * most, most)
+        return Detours(links[near], 0 * most, forward[near], np.maximum(most, forward[near]))
 
     return Detours.joined(map(of_origin, state.origins))
 
@@ -160,6 +156,5 @@ def find_nearby(state: Equilibrium, force: np.ndarray, trips: Trips) -> Nearby:
     firm_moves = firm_face @ (firm_face.T @ force)
     unused = _unused(state, basis, [force - slope[:, None] * m for m in (moves, firm_moves)], trips)
     unused = unused.merged(state.probes - firm @ (firm.T @ state.probes), either_way=False)
-    unused = unused.only(unused.forward > 0)
     excess = (unused.links @ state.time).clip(0)
     return Nearby(basis, firm, used.only(narrow), shared[narrow], unused, excess)
