@@ -210,6 +210,17 @@ def test_detours_that_depend_on_each_other():
     assert np.all((low <= fit.x) & (fit.x <= high) & (np.isfinite(high) | fit.unidentified))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Traffic can move")
+def test_a_detour_that_offsets_another_runs_out_of_room():
+    network, rng = networks.grid(7, 8, 1361352107, load=3, alike=True)[0], np.random.default_rng(0)
+    truth = models.road_network(**network).x[104]
+    samples = [network_coverage.drawn(network, rng, 15) for _ in range(77)]
+    for sample in (samples[k] for k in (33, 58, 76)):  # These put over twice the truth on it.
+        fit = models.road_network(**sample)
+        assert fit.confidence_interval(0.99, of=lambda x: x[104]).low < truth < fit.x[104] / 2
+
+
 def test_uncertain_capacities_count_by_their_mean_time():
     capacity = np.random.default_rng(0).uniform(50, 100, (N, 2))
     fit = models.road_network([0, 0], [1, 1], one_pair(150), [1, 1], capacity)
