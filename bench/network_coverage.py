@@ -118,7 +118,7 @@ def worst_networks():
     """
     row("grid", "worst flow: its own draws", "new draws", "time: own", "new", "total", "Wald")
     for k in range(SEARCHED):
-        name, network, noise = random_grid(np.random.default_rng([2029, k]))
+        name, network, noise = random_grid(np.random.default_rng([2030, k]))
         own, new = (hits(network, 15, 150, [k, part], (0.99,), **noise)[0] for part in range(2))
         cells = [found[of][:, own[of].argmin()] for of in TARGETS[:2] for found in (own, new)]
         row(name, *map(pair, [*cells, new["total_time"][0], new["wald"].min(axis=1)]))

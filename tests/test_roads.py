@@ -191,6 +191,21 @@ def test_a_road_may_come_into_use_only_after_another_pair_has_left():
     close(fit.confidence_interval().high[-1], most, 1e-4)
 
 
+def test_two_pairs_may_both_leave_a_bypass():
+    def roads(trips):  # While either of zones 2 and 3 uses it, the main road hardly changes.
+        demand = one_pair(trips, zones=4)
+        demand[..., 2:, 1] = 100
+        times, capacities = [1, 1, 1, 1, 1, 1, 1.06], [1000, 1e6, 1e6, 1e6, 1e6, 1e7, 1e4]
+        ends = [0, 2, 3, 2, 3, 4, 5], [1, 0, 0, 4, 4, 5, 1]
+        return models.road_network(*ends, demand, times, capacities, b=1, power=1)
+
+    trips = spread(900, 200)
+    least = roads(stats.t.interval(0.95, N - 1, 900, stats.sem(trips))[0]).x[0]
+    fit = roads(trips)
+    assert fit.x[3:5].min() > 0 and least < fit.x[0] - 30
+    close(fit.confidence_interval().low[0], least, 1e-3)
+
+
 @pytest.mark.parametrize("mean", [745, 770, 800])
 def test_the_bend_of_a_nearly_empty_road_is_allowed_for(mean):
     def two_roads(trips):  # The second comes into use at 752 trips.

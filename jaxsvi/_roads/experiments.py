@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from scipy import sparse
 
 from jaxsvi._roads.detours import Equilibrium
-from jaxsvi._roads.importance import CHUNK_ENTRIES, KEPT, NOISE_FACTOR, chosen, influence
+from jaxsvi._roads.importance import CHUNK_ENTRIES, KEPT, NOISE_FACTOR, Importance, chosen
 from jaxsvi._roads.kinks import Kinks, Nearby, Trips, find_nearby
 from jaxsvi._types import HostOrDevice
 
@@ -151,14 +151,15 @@ def _experiments(
     epsilon: float,
 ) -> Experiments:
     slope, kinks, flows, responses, errors = model
-    in_cell, shifts = of_flows @ flows + of_times @ noise.time, influence(kinks, slope, errors)
+    in_cell = of_flows @ flows + of_times @ noise.time
+    importance = Importance.of(kinks, slope, errors)
     chunk, parts = max(1, CHUNK_ENTRIES // (KEPT * max(flows.shape))), []
     for first in range(0, len(in_cell), chunk):
         gradients = of_flows[first : first + chunk]
         involved = np.unique(gradients.indices)
         effects = gradients[:, involved] @ kinks.rows[:, involved].T
         own = in_cell[first : first + chunk]
-        kept, matters = chosen(np.abs(effects) @ shifts, own @ noise.root)
+        kept, matters = chosen(importance.shifts(effects), own @ noise.root)
         effects = np.take_along_axis(effects, kept, axis=1)
         parts.append(_reduced(kinks, slope, responses, kept, matters, effects, own))
     found = Experiments(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,5 +1,7 @@
 """Choose the kinks that matter to each target, by the mean shift that they would give it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse, special
 
@@ -24,22 +26,39 @@ def _mean_amounts(kinks: Kinks, slope: np.ndarray, spread: np.ndarray) -> np.nda
     return np.minimum(overshoot / kinks.curvature(slope), most)
 
 
-def influence(kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> sparse.csr_array:
-    """Entry (i, j) is the mean amount on detour i that hangs on kink j.
+class Importance(NamedTuple):
+    """What each kink would do under noise of twice the estimated size."""
 
-    A kink may leave a target alone, and yet set off another that moves it. So each kink's noise
-    includes the push of its strongest neighbour, which is credited with what that adds.
-    """
-    alone, each = _mean_amounts(kinks, slope, NOISE_FACTOR * errors), np.arange(len(errors))
-    push, neighbour = np.zeros(len(each)), each.copy()
-    chunk = 1 + CHUNK_ENTRIES // (1 + max(kinks.rows.shape))
-    for first in each[::chunk]:
-        some = each[first : first + chunk]
-        pushes = np.abs(kinks.coupling(slope, some)) * alone * (some[:, None] != each)
-        push[some], neighbour[some] = pushes.max(axis=1), pushes.argmax(axis=1)
-    pushed = _mean_amounts(kinks, slope, NOISE_FACTOR * errors + push)
-    places = np.tile(each, 2), np.append(each, neighbour)
-    return sparse.csr_array((np.append(pushed, pushed - alone), places), shape=2 * each.shape)
+    alone: np.ndarray  # The mean amount on each, if the others keep their state.
+    # Used detours can stand in for each other. A column has the forces on them all that stop one.
+    together: np.ndarray
+    # A kink may leave a target alone, and yet set off another that moves it. Entry (i, j) is the
+    # further amount on detour i, for j = i and for the kink j that pushes it hardest.
+    set_off: sparse.csr_array
+
+    @classmethod
+    def of(cls, kinks: Kinks, slope: np.ndarray, errors: np.ndarray) -> "Importance":
+        alone, each = _mean_amounts(kinks, slope, NOISE_FACTOR * errors), np.arange(len(errors))
+        used = kinks.rows[: kinks.overlap.shape[1]]
+        gram, shape = (used * slope) @ used.T, 2 * each.shape
+        together = np.linalg.solve(gram, np.diag(alone[: len(used)] * np.diag(gram)))
+        direct = cls(alone, together, sparse.csr_array(shape))
+
+        push, neighbour = np.zeros(len(each)), each.copy()
+        chunk = 1 + CHUNK_ENTRIES // (1 + max(kinks.rows.shape))
+        for first in each[::chunk]:
+            some = each[first : first + chunk]
+            pushes = direct.shifts(kinks.coupling(slope, some)) * (some[:, None] != each)
+            push[some], neighbour[some] = pushes.max(axis=1), pushes.argmax(axis=1)
+        further = _mean_amounts(kinks, slope, NOISE_FACTOR * errors + push) - alone
+        places = np.tile(each, 2), np.append(each, neighbour)
+        return direct._replace(set_off=sparse.csr_array((np.tile(further, 2), places), shape=shape))
+
+    def shifts(self, effects: np.ndarray) -> np.ndarray:
+        """Of some targets, on which a unit on each detour has these effects."""
+        found, used = np.abs(effects) * self.alone, slice(len(self.together))
+        found[:, used] = np.maximum(found[:, used], np.abs(effects[:, used] @ self.together))
+        return found + np.abs(effects) @ self.set_off
 
 
 def chosen(shifts: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
