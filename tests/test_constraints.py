@@ -230,5 +230,5 @@ def test_mistakes_name_their_cause():
         fit(equalities=jnp.outer)
     with pytest.raises(TypeError, match="`constraints` must be a function"):
         fit(constraints=[1.0])
-    with pytest.raises(ValueError, match="`constraints` or `equalities`"):
+    with pytest.raises(ValueError, match="`constraints` and `equalities` of a `Problem`"):
         fit().confidence_interval(of="multipliers")
