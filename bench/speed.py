@@ -13,9 +13,9 @@ from jax.sharding import PartitionSpec
 import jaxsvi as svi
 from bench import baselines, harness, interval_speed, program_speed, solver_speed
 from jaxsvi._backend import devices
-from jaxsvi._backend.compilation import WIDE_VECTORS, with_options
 from jaxsvi._backend.meshes import AXIS, all_devices, per_device
 from jaxsvi._backend.random_bits import vectorised_key
+from jaxsvi._backend.tuning import RANDOM_DRAWS, compiler_options
 
 E2 = svi.examples.ten_dimensional(2)
 plain_fits = partial(svi.fit_batch, covariance="sample")
@@ -107,7 +107,8 @@ def study(replicates=20_480):
         split = PartitionSpec(AXIS)
         shares = per_device(share, all_devices(), split, split)
         return partial(
-            with_options(shares, (), WIDE_VECTORS), np.arange(replicates).reshape(-1, 32)
+            jax.jit(shares, compiler_options=compiler_options(RANDOM_DRAWS)),
+            np.arange(replicates).reshape(-1, 32),
         )
 
     def numpy_and_numba():

@@ -1,34 +1,29 @@
-"""What to compile, and how. These choices are open only outside a trace."""
+"""What to compile, and when."""
 
 import functools
-import os
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
 
 from jaxsvi._backend.context import full_precision, in_a_trace, omits_safeguards
+from jaxsvi._backend.executables import Executable
 from jaxsvi._backend.meshes import without_sharding_in_types
+from jaxsvi._backend.tuning import DEFAULT, Tuning
 from jaxsvi._trees import in_some_of
 from jaxsvi._types import Foreign
 
 T = TypeVar("T")
-Options = tuple[tuple[str, bool | int], ...]
 
-# A code generator that starts twice as fast. Its code can be slower, which matters for batches.
-QUICK_START: Options = (("xla_cpu_use_fusion_emitters", False),)
-# For a call on one replicate that makes no pass over the data.
-QUICKEST_START: Options = (*QUICK_START, ("xla_backend_optimization_level", 1))
-# 512-bit registers, where a CPU has them, speed up random draws.
-WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
+# Each holds megabytes, and hundreds of the 65,530 memory mappings that Linux allows a process.
+_MOST_EXECUTABLES = 128
 
 _needs_safeguards: set[int] = set()
 
 
 def entry_point(
-    *static: int, options: Options = ()
+    *static: int, tuning: Tuning = DEFAULT
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static positions, for a function that users' arrays reach.
 
@@ -36,46 +31,48 @@ def entry_point(
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        @partial(jax.jit, static_argnums=static)
         @functools.wraps(function)
-        def jitted(*args: PyTree) -> T:
+        def prepared(*args: PyTree) -> T:
             moving = [k for k in range(len(args)) if k not in static]
             of_arrays = in_some_of(lambda args: function(*args), args, moving)
             with full_precision():
                 return without_sharding_in_types(of_arrays, *(args[k] for k in moving))
 
-        return with_options(jitted, static, options)
+        in_a_callers_trace = jax.jit(prepared, static_argnums=static)
+
+        @functools.wraps(function)
+        def call(*args: PyTree) -> T:
+            arrays, structure = jax.tree.flatten([a for k, a in enumerate(args) if k not in static])
+            if in_a_trace(arrays):
+                return in_a_callers_trace(*args)
+            fixed = tuple((k, args[k]) for k in static)
+            return _executable(prepared, tuning, fixed, structure, _shapes(arrays))(*arrays)
+
+        return call
 
     return decorate
 
 
-@functools.cache
-def with_options(
-    jitted: Callable[..., T], static: tuple[int, ...], options: Options
-) -> Callable[..., T]:
-    """JAX takes options only for the outermost `jit`. One that XLA_FLAGS sets is left alone."""
-
-    @functools.cache
-    def outermost() -> Callable[..., T]:
-        flags = os.environ.get("XLA_FLAGS", "")
-        usable = {name: value for name, value in options if name not in flags}
-        usable = {name: value for name, value in usable.items() if _is_known(name, value)}
-        return jax.jit(jitted, static_argnums=static, compiler_options=usable) if usable else jitted
-
-    @functools.wraps(jitted)
-    def call(*args: PyTree) -> T:
-        return (jitted if in_a_trace(args) else outermost())(*args)
-
-    return call if options else jitted
+def _shapes(leaves: list[Foreign]) -> tuple[Hashable, ...]:
+    return tuple(getattr(leaf, "shape", ()) for leaf in leaves)
 
 
-@functools.cache
-def _is_known(name: str, value: Foreign) -> bool:
-    try:
-        jax.jit(abs).lower(1).compile({name: value})
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
+@functools.lru_cache(maxsize=_MOST_EXECUTABLES)
+def _executable(
+    function: Callable[..., T],
+    tuning: Tuning,
+    fixed: tuple[tuple[int, Hashable], ...],
+    structure: Foreign,
+    shapes: tuple[Hashable, ...],
+) -> Executable[T]:
+    def of_arrays(*arrays: Foreign) -> T:
+        args = jax.tree.unflatten(structure, arrays)
+        for position, value in fixed:
+            args.insert(position, value)
+        return function(*args)
+
+    of_arrays.__name__ = of_arrays.__qualname__ = function.__name__
+    return Executable(of_arrays, tuning)
 
 
 def with_lazy_safeguards(

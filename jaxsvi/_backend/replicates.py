@@ -1,7 +1,8 @@
 """Run a function of one replicate on many: on every device, and a cache's worth at a time."""
 
+import enum
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsvi._backend.batching import map_in_chunks, require_replicates
-from jaxsvi._backend.compilation import QUICK_START, QUICKEST_START, entry_point, with_options
+from jaxsvi._backend.compilation import entry_point
 from jaxsvi._backend.context import in_a_trace, in_this_context
 from jaxsvi._backend.derivatives import with_derivative_of
 from jaxsvi._backend.devices import rows_of_shares, shareable, spread, untied
@@ -26,6 +27,7 @@ from jaxsvi._backend.meshes import (
     on_own_devices,
     per_device,
 )
+from jaxsvi._backend.tuning import DEFAULT, MANY_SEARCHES, ONE_RESULT, ONE_SEARCH, Tuning
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Integer
 
@@ -125,22 +127,33 @@ def map_replicates(
     return jax.tree.map(lambda a: a[first_copies[1]], out)
 
 
+class Effort(enum.Enum):
+    """What a function of a result does, and so how it is tuned for one replicate and for many."""
+
+    FORMULA = ONE_RESULT, DEFAULT
+    SEARCH = ONE_SEARCH, MANY_SEARCHES
+    # Beside so many searches, the rest is too little to be worth compiling at once.
+    REPEATED_SEARCH = ONE_RESULT, MANY_SEARCHES
+
+
 def for_each_replicate(
     function: Callable[..., T],
     own: tuple[PyTree, ...],
     *shared: PyTree,
-    mostly_kernels: bool = False,
+    effort: Effort = Effort.FORMULA,
     **static: Hashable,
 ) -> T:
-    """`function(*own, *shared, **static)` for each replicate of `own`, which starts with a result.
-
-    If its time goes in kernels, a batch too loses nothing by the quicker code generator.
-    """
-    options = QUICKEST_START if not own[0].status.ndim else QUICK_START if mostly_kernels else ()
-    return with_options(_for_each, (0, 1), options)(function, tuple(static.items()), own, shared)
+    """`function(*own, *shared, **static)` for each replicate. `own` starts with a result."""
+    for_one, for_many = effort.value
+    tuning = for_many if own[0].status.ndim else for_one
+    return _tuned(tuning)(function, tuple(static.items()), own, shared)
 
 
-@entry_point(0, 1)
+@cache
+def _tuned(tuning: Tuning) -> Callable[..., PyTree]:
+    return entry_point(0, 1, tuning=tuning)(_for_each)
+
+
 def _for_each(function: Callable[..., T], static: PyTree, own: PyTree, shared: PyTree) -> T:
     status, q = own[0].status, own[0].x.shape[-1]
 

@@ -5,6 +5,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from jaxsvi._backend import ONE_PROBLEM, entry_point
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Unchecked
@@ -20,7 +21,13 @@ def read_weights(
         raise ValueError(f"`weights` must have shape {wanted}, a weight a row, not {given.shape}.")
     if not is_traced(given):
         given = _checked(np.asarray(given, np.float64))
-    array = jnp.asarray(given).astype(dtype)
+    return _with_mean_one(shape, given.astype(dtype))
+
+
+@entry_point(0, tuning=ONE_PROBLEM)
+def _with_mean_one(
+    shape: tuple[int, ...], array: Float[Array, "... n"]
+) -> Float[Array, "*batch n"]:
     valid = jnp.all(array >= 0, axis=-1) & (jnp.sum(array > 0, axis=-1) >= 2)
     mean = jnp.where(valid, jnp.mean(array, axis=-1), jnp.nan)
     return jnp.broadcast_to(array / mean[..., None], shape)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsvi._backend import ONE_PROBLEM, entry_point
+from jaxsvi._backend.context import in_a_trace
 from jaxsvi._data.labels import square_by_name
 from jaxsvi._data.weights import read_weights
 from jaxsvi._inference.covariance.estimators import Estimator
@@ -17,7 +19,6 @@ from jaxsvi._problem.samples import Data
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.dispatch import require_room_for_solve, solve_bytes
 from jaxsvi._solvers.starting_point import read_start
-from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, PerVariable
 
 
@@ -54,9 +55,14 @@ def read_arguments(
     return FitArguments(f_n, S, start, estimator, groups)
 
 
+_count_with_weight = entry_point(tuning=ONE_PROBLEM)(Groups.with_weight)
+
+
 def _require_two_groups(groups: Groups, weights: Float[Array, " n"]) -> None:
-    count = groups.with_weight(weights)
-    if not is_traced(count) and count < 2:
+    # That there are two such rows is known already.
+    if groups.kind == "row" or in_a_trace((groups, weights)):
+        return
+    if _count_with_weight(groups, weights).item() < 2:
         raise ValueError(f"`weights` must be positive in at least 2 {groups.kind}s.")
 
 

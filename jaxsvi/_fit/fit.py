@@ -13,6 +13,7 @@ from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
 from jaxsvi._fit.one_replicate import any_suspect, fit_one
+from jaxsvi._fit.padding import padded_arguments, without_padding
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._problem.problem import Problem
@@ -45,12 +46,14 @@ def fit_quietly(
     data = read_samples(problem, samples, names, beside=beside)
     arguments = read_arguments(data, start, covariance, weights)
     reported = None if reported is None else reported.astype(arguments.f_n.dtype)
-    inputs = (arguments._replace(reported=reported), read_solver(solver))
-    is_staged = in_a_trace(inputs)
-    if not is_staged:
+    arguments, solver = arguments._replace(reported=reported), read_solver(solver)
+    if in_a_trace(arguments):
+        result = with_lazy_safeguards(_fit_in_a_trace, arguments, solver, failed=any_suspect)
+    else:
         require_finite_scenarios(data.scenarios)
-    function = _fit_in_a_trace if is_staged else fit_one
-    result = with_lazy_safeguards(function, *inputs, failed=any_suspect)
+        padded = padded_arguments(arguments)
+        result = with_lazy_safeguards(fit_one, padded, solver, failed=any_suspect)
+        result = without_padding(result, arguments)
     return result._named(data.names, labels_of_essential(result, data.tables))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsvi._backend import QUICK_START, entry_point, guard
+from jaxsvi._backend import ONE_PROBLEM, entry_point, guard
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference import quantiles
@@ -60,8 +60,9 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
     error = standard_errors(inverse, covariance, f_n.n)
     jackknife, unfinished = None, jnp.bool_(False)
     if arguments.groups is not None:
-        steps = _as_if_in_the_set(on_face, covariance, f_n.multiplier_count) / f_n.n
-        newton = NewtonStep(f_n.n, x, found.value, jacobian, steps, system.scale[: S.dim])
+        n = jnp.asarray(f_n.n, x.dtype)
+        steps = _as_if_in_the_set(on_face, covariance, f_n.multiplier_count) / n
+        newton = NewtonStep(n, x, found.value, jacobian, steps, system.scale[: S.dim])
         jackknife, unfinished = run_jackknife(f_n, newton, arguments.groups, covariance)
     status = first_status(
         (found.status != 0, found.status),
@@ -75,17 +76,18 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         fields |= {"x": own, "S": set_of_x(S, f_n), "_constraint_multipliers": multipliers}
     fit = Fit(
         **fields,
-        n=f_n.n,
+        n=f_n.length,
         jacobian=jacobian,
         covariance=covariance,
         rank=numerical_rank(covariance),
         standard_error=error,
         unidentified=involved,
-        degrees_of_freedom=estimator.degrees_of_freedom(f_n.n),
+        degrees_of_freedom=estimator.degrees_of_freedom(f_n.length),
         _jackknife=jackknife,
         _rows_with_weight=jnp.asarray(f_n.count) if f_n.is_weighted else None,
         _constraint_counts=constraint_counts(f_n),
         _loss=loss_moments(f_n, estimator, x, found.value),
+        _unpadded=f_n.unpadded,
     )
     status, departure = checked_status(*lax.stop_gradient((f_n, fit, terms, inverse))), None
     if found.interior is not None and not f_n.affine_in_x:
@@ -110,12 +112,12 @@ def _as_if_in_the_set(on_face: Matrix, covariance: Matrix, constraints: int) -> 
 def _noise_at_the_ends(fit: Fit) -> Matrix:
     """The covariance of f_n, times the squared critical value of Student's 95% interval."""
     table = quantiles.conditional(0.95, 1, fit.degrees_of_freedom, 1)
-    freedom = fit.degrees_of_freedom if fit._jackknife is None else fit._jackknife.most_degrees
+    freedom = fit._freedom if fit._jackknife is None else fit._jackknife.most_degrees
     critical = table.at(jnp.full(1, freedom, fit.x.dtype).clip(1))[0, 1]
-    return critical * corrected_covariance(fit) / fit.n
+    return critical * corrected_covariance(fit) / fit._n
 
 
-@entry_point(1, options=QUICK_START)
+@entry_point(1, tuning=ONE_PROBLEM)
 def fit_one(arguments: FitArguments, solver: Solver | None) -> Fit:
     fit = differentiable(partial(_solve, solver), _report, arguments)
     # The check of a nonlinear F may fail a fit that the search had passed.

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._arguments import read_level
-from jaxsvi._backend import Program, for_each_replicate, trace, with_lazy_safeguards
+from jaxsvi._backend import Effort, Program, for_each_replicate, trace, with_lazy_safeguards
 from jaxsvi._data.labels import Names, by_name
 from jaxsvi._fit.notes import is_undefined, warn_if_undefined
+from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
 from jaxsvi._inference.intervals.cell_by_cell.from_fit import Robust
@@ -95,11 +96,20 @@ def _for_each_target(name: str, value: Unchecked, wanted: Wanted, *fill: float) 
         ) from None
 
 
-def _run(formula: Callable[..., T], fit: Estimate, *arguments: PyTree, **static: PyTree) -> T:
+def _run(
+    formula: Callable[..., T],
+    fit: Estimate,
+    *arguments: PyTree,
+    pads: bool = True,
+    **static: PyTree,
+) -> T:
     """The first array of its result is NaN where a safeguard is needed, or there is no answer."""
     each = partial(for_each_replicate, formula, **static)
     found = with_lazy_safeguards(
-        each, (fit,), *arguments, failed=lambda found: is_undefined(fit, jax.tree.leaves(found)[0])
+        each,
+        (padded_fit(fit) if pads else fit,),
+        *arguments,
+        failed=lambda found: is_undefined(fit, jax.tree.leaves(found)[0]),
     )
     warn_if_undefined(fit, jax.tree.leaves(found)[0])
     return found
@@ -129,7 +139,9 @@ def intervals(
         )
 
     runnable = as_argument(method, shapes_of_one, wanted.function, critical, wanted.of)
-    options = {"of": wanted.of, "mostly_kernels": method._is_cell_by_cell}
+    effort = Effort.SEARCH if method._is_cell_by_cell else Effort.FORMULA
+    # A user's method was traced for this n.
+    options = {"of": wanted.of, "effort": effort, "pads": runnable is method}
     interval, freedom = _run(interval_of, fit, runnable, wanted.function, critical, **options)
     return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
 
@@ -140,6 +152,7 @@ def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedo
     is_curved = function is not None and not function.is_affine_in([True])
     if wanted.of != "x" or is_simple or is_curved or not (is_enlarged or any(fit.S._row_counts())):
         return interval
+    fit = padded_fit(fit)
     needed = fit.ok
     if freedom is not None:
         needed = for_each_replicate(may_leave_the_set, (fit, interval, freedom), function)
@@ -188,7 +201,9 @@ def tests(fit: Estimate, null: PerVariable, of: TargetChoice, level: float = 0.9
     level, wanted = read_level(level), _read_target(fit, of)
     nulls, surface = read_nulls(null, wanted), quantiles.surface(fit.z.shape[-1])
     levels = Levels(_default_table(fit, level), quantiles.normal(level), surface)
-    found = _run(tested, fit, wanted.function, nulls, levels, of=wanted.of, mostly_kernels=True)
+    found = _run(
+        tested, fit, wanted.function, nulls, levels, of=wanted.of, effort=Effort.REPEATED_SEARCH
+    )
     return found._replace(interval=_feasible(fit, wanted, *found[1:]))
 
 
@@ -208,18 +223,18 @@ def sample_sizes(
 ) -> Float[Array, "..."]:
     level, wanted = read_level(level), _read_target(fit, of)
     arguments = (wanted.function, read_half_widths(half_width, wanted), _default_table(fit, level))
-    return _run(sample_size, fit, *arguments, of=wanted.of, mostly_kernels=True)
+    return _run(sample_size, fit, *arguments, of=wanted.of, effort=Effort.REPEATED_SEARCH)
 
 
 def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected: bool) -> Matrix:
     def covariance(fit: Estimate, function: Program | None) -> Matrix:
         if of == "value":
-            return loss_noise(fit).spread.reshape(1, 1) ** 2 / fit.n
+            return loss_noise(fit).spread.reshape(1, 1) ** 2 / fit._n
         target = Target(fit, function, of)
         G = target.sensitivity
         if of == "multipliers":  # That of a slack constraint stays at zero.
             G = jnp.where(fit._basic[len(fit.x) : len(fit.z), None], G, 0)
-        return dot(dot(G, corrected_covariance(fit) if corrected else fit.covariance), G.T) / fit.n
+        return dot(dot(G, corrected_covariance(fit) if corrected else fit.covariance), G.T) / fit._n
 
     return unless_failed(covariance, fit, function)
 
@@ -227,7 +242,7 @@ def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected
 def covariances(fit: Estimate, of: TargetChoice, corrected: bool) -> Float[Array, "*batch m m"]:
     wanted = _read_target(fit, of)
     return for_each_replicate(
-        _delta_method, (fit,), wanted.function, of=wanted.of, corrected=bool(corrected)
+        _delta_method, (padded_fit(fit),), wanted.function, of=wanted.of, corrected=bool(corrected)
     )
 
 

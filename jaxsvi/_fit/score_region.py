@@ -69,7 +69,7 @@ def score_region(
     f_n, S, _, estimator, *_ = read_arguments(data, None, covariance)
     if not in_a_trace(f_n):
         require_finite_scenarios(data.scenarios)
-    table = critical_by_rank(level, S.dim, f_n.n, estimator, f_n.dtype)
+    table = critical_by_rank(level, S.dim, f_n.length, estimator, f_n.dtype)
     names = next(filter(None, data.enlarged_namings), None)
     region = ScoreRegion(level, f_n, S, estimator, table, _names=names)
     if bootstrap is None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._backend import for_each_replicate, with_lazy_safeguards
 from jaxsvi._fit.notes import nonlinearity_note, unidentified_note, unknown_noise_note
+from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.checks.regularity import Regularity, regularity
 from jaxsvi._inference.estimate import Estimate, Interval, noisy_constraints
@@ -131,7 +132,7 @@ def summarise(
     """`found` are the columns that `queries.for_summary` gives."""
     diagnostics = with_lazy_safeguards(
         partial(for_each_replicate, _diagnostics),
-        (fit,),
+        (padded_fit(fit),),
         failed=lambda found: np.any(np.asarray(found[-1])[np.asarray(fit.status) == 0]),
     )
     active, multipliers, distance, estimated, verdict = jax.device_get(diagnostics)

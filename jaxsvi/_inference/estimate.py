@@ -21,7 +21,7 @@ from jaxsvi._problem.enlarged import constraint_names, enlarged_set
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.solution import Solution
 from jaxsvi._trees import is_float, record, static
-from jaxsvi._types import Integer, Matrix
+from jaxsvi._types import HostOrDevice, Integer, Matrix, Scalar
 
 T = TypeVar("T")
 
@@ -80,6 +80,7 @@ class Estimate(Solution):
     _constraint_counts: tuple[int, int] = static(default=(0, 0))
     _constraint_multipliers: Float[Array, "*batch m"] | None = None
     _loss: LossMoments | None = None
+    _unpadded: Float[HostOrDevice, ""] | None = None  # The true n, if `n` counts padding too.
 
     __repr__ = Solution.__repr__
 
@@ -87,6 +88,22 @@ class Estimate(Solution):
     def names(self) -> Names:
         """The variables' names."""
         return self._names or tuple(f"x[{j}]" for j in range(self.x.shape[-1]))
+
+    @property
+    def _n(self) -> Scalar | int:
+        return self.n if self._unpadded is None else jnp.asarray(self._unpadded)
+
+    @property
+    def _rows(self) -> Scalar | int:
+        """Those that have any weight."""
+        return self.n if self._rows_with_weight is None else self._rows_with_weight
+
+    @property
+    def _freedom(self) -> Scalar | int:
+        """`degrees_of_freedom`, without the rows of no weight."""
+        if self._rows_with_weight is None:
+            return self.degrees_of_freedom
+        return jnp.minimum(self._rows_with_weight - 1, self.degrees_of_freedom)
 
     @property
     def _enlarged_names(self) -> Names | None:

@@ -249,7 +249,7 @@ def sample_size(
     """The n at which each interval would have this half-width, around the same estimate."""
     fit, function, half_width = lax.stop_gradient((fit, function, half_width.astype(fit.x.dtype)))
     family, fewest = _family(fit, function, of), len(fit.z) + 1
-    n = fit.n if fit._rows_with_weight is None else fit._rows_with_weight
+    n = fit._rows
 
     def evaluate(state: _Search) -> tuple[Hull, Row, Array]:
         shrink, is_open = state.bracket.trial, state.bracket.is_open

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsvi._affine.linearisation import Linearisation
 from jaxsvi._affine.pivoting import Bounds
 from jaxsvi._affine.system import system_at
 from jaxsvi._affine.tableau import Tableau, all_held, cell_limits
@@ -13,7 +15,7 @@ from jaxsvi._inference.estimate import Estimate, corrected_covariance, linearisa
 from jaxsvi._linalg import dot, epsilon, row_norms, square_root, tolerance
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
 from jaxsvi._solvers.solution import PerConstraint, per_constraint
-from jaxsvi._types import Vector
+from jaxsvi._types import Integer, Matrix, Scalar, Vector
 
 # A constraint within this many standard errors of its kink may be on either side of it.
 NEAR = 2.5
@@ -51,8 +53,16 @@ def linearise(fit: Estimate, *, corrected: bool = False) -> Linearised:
     if corrected and fit._jackknife is not None:
         covariance = corrected_covariance(fit)
         rank = numerical_rank(covariance)
-    noise = factorise(covariance, rank).root / square_root(fit.n)
-    constraints, face, value, jacobian = linearisation(fit, merged=True)
+    return _with_noise(linearisation(fit, merged=True), covariance, rank, square_root(fit._n))
+
+
+# The `jit` lets all that a summary asks share one trace.
+@jax.jit
+def _with_noise(
+    problem: Linearisation, covariance: Matrix, rank: Integer, root_n: Scalar | float
+) -> Linearised:
+    constraints, face, value, jacobian = problem
+    noise = factorise(covariance, rank).root / root_n
     q, d, size = constraints.dim, len(noise), face.basic.shape[0]
     system = system_at(constraints, face.x, value, jacobian)
     v = system.scaled(face.x, face.multipliers)

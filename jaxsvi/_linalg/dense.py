@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Real, Shaped
 
 from jaxsvi._backend.products import dot
-from jaxsvi._types import HostOrDevice, Matrix
+from jaxsvi._types import HostOrDevice, Matrix, Scalar
 
 
 def epsilon(array: HostOrDevice) -> float:
@@ -36,8 +36,8 @@ def generic_vector(like: Float[Array, " k"]) -> Float[Array, " k"]:
     return 0.75 + jnp.cos(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2) / 4
 
 
-def square_root(count: int) -> float:
-    """Of a size, which may be symbolic."""
+def square_root(count: Scalar | int) -> Scalar | float:
+    """Of a size, which may be symbolic or traced."""
     return (1.0 * count) ** 0.5
 
 

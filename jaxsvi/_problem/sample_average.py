@@ -22,7 +22,7 @@ from jaxsvi._backend.scenario_kernels import (
 )
 from jaxsvi._linalg import dot
 from jaxsvi._trees import all_finite, is_float, is_symbolic, record, static
-from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
+from jaxsvi._types import Flag, HostOrDevice, Integer, Matrix, Scalar, Vector
 
 T = TypeVar("T")
 
@@ -76,10 +76,15 @@ class SampleAverage:
     loss: Program | None = None  # If F is its gradient.
     reported_loss: Program | None = None  # What `Fit.value` averages, if it is not `loss`.
     parts: Parts | None = None  # If it is enlarged. The losses still take x alone.
+    unpadded: Float[HostOrDevice, ""] | None = None  # n, if padding of no weight follows.
 
     @property
-    def n(self) -> int:
+    def length(self) -> int:
         return self.scenarios[0].shape[0] if self.scenarios else 1
+
+    @property
+    def n(self) -> Scalar | int:
+        return self.length if self.unpadded is None else jnp.asarray(self.unpadded)
 
     @property
     def data(self) -> list[Array]:
@@ -111,7 +116,7 @@ class SampleAverage:
 
     @property
     def weights(self) -> Float[Array, "... n"]:
-        return self.scenarios[-1] if self.is_weighted else jnp.ones(self.n, self.dtype)
+        return self.scenarios[-1] if self.is_weighted else jnp.ones(self.length, self.dtype)
 
     @property
     def count(self) -> Scalar | int:
@@ -119,7 +124,7 @@ class SampleAverage:
         return jnp.sum(self.weights > 0, dtype=self.dtype) if self.is_weighted else self.n
 
     def with_scenarios(self, scenarios: list[Array]) -> "SampleAverage":
-        return dataclasses.replace(self, scenarios=scenarios, views=None)
+        return dataclasses.replace(self, scenarios=scenarios, views=None, unpadded=None)
 
     def with_weights(self, weights: Float[Array, "*batch n"] | None) -> "SampleAverage":
         scenarios = self.data if weights is None else [*self.data, weights]
@@ -149,7 +154,7 @@ class SampleAverage:
     def values_of(self, program: Program, x: Float[Array, "*points q"]) -> Float[Array, "n ..."]:
         """Its value for each scenario, at one point or at a point for each."""
         typed, axes = typed_for(program, self.data), (0 if x.ndim == 2 else None, 0)
-        return jax.vmap(program, axes, axis_size=self.n)(x, typed).astype(self.dtype)
+        return jax.vmap(program, axes, axis_size=self.length)(x, typed).astype(self.dtype)
 
     def values(self, x: Vector) -> Float[Array, "n q"]:
         """F(x, ξ_i) for each scenario, with shape (n, q)."""
@@ -194,7 +199,8 @@ class SampleAverage:
         leaves = f_n._viewed()[0]
         constant, slopes = jax.value_and_grad(at_scenario)([jnp.zeros_like(a[0]) for a in leaves])
         terms = (
-            dot(a.reshape(f_n.n, b.size), b.ravel()) for a, b in zip(leaves, slopes, strict=True)
+            dot(a.reshape(f_n.length, b.size), b.ravel())
+            for a, b in zip(leaves, slopes, strict=True)
         )
         return f_n.weighted(sum(terms, constant))
 
@@ -219,9 +225,9 @@ class SampleAverage:
         It is given a block, and that block's part of each of `columns`.
         """
         rows = rows_in_a_block(entries)
-        if is_symbolic(self.n) or self.n <= 2 * rows:
+        if is_symbolic(self.length) or self.length <= 2 * rows:
             return term(self, *columns)
-        blocks, first = divmod(self.n, rows)
+        blocks, first = divmod(self.length, rows)
         blocks, first = (blocks, first) if first else (blocks - 1, rows)
 
         @jax.checkpoint
@@ -243,15 +249,15 @@ class SampleAverage:
     def each(self, function: Callable[["SampleAverage"], T], entries: int) -> T:
         """`function(self)`, whose arrays have a row for each scenario, computed in blocks."""
         rows = rows_in_a_block(entries)
-        if is_symbolic(self.n) or self.n <= 2 * rows:
+        if is_symbolic(self.length) or self.length <= 2 * rows:
             return function(self)
-        starts = chunk_starts(self.n, rows)
+        starts = chunk_starts(self.length, rows)
         parts = lax.map(lambda start: function(self._block(start, rows)), starts)
-        return jax.tree.map(lambda a: join_chunks(self.n, a), parts)
+        return jax.tree.map(lambda a: join_chunks(self.length, a), parts)
 
     def condensed(self) -> "SampleAverage":
         """The same f_n from the mean scenario alone, if F is affine in the scenario."""
-        if not self.affine_in_scenario or (self.n == 1 and not self.is_weighted):
+        if not self.affine_in_scenario or (self.length == 1 and not self.is_weighted):
             return self
 
         def sums(block: SampleAverage) -> list[Array]:

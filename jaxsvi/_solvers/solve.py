@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxsvi._backend import QUICK_START, as_pytree, entry_point, with_lazy_safeguards
+from jaxsvi._backend import ONE_PROBLEM, as_pytree, entry_point, with_lazy_safeguards
 from jaxsvi._data.scenarios import working_dtype
 from jaxsvi._problem.binding import bind
 from jaxsvi._problem.sample_average import SampleAverage
@@ -25,7 +25,7 @@ from jaxsvi._status import warn_of_failures
 from jaxsvi._types import PerVariable, Unchecked, Vector
 
 
-@entry_point(3, options=QUICK_START)
+@entry_point(3, tuning=ONE_PROBLEM)
 def _solve(f_n: SampleAverage, S: Set, start: Vector | None, solver: Solver | None) -> Solution:
     return differentiable(
         lambda inputs: (find_solution(inputs[0], inputs[1], inputs[2], solver), None),

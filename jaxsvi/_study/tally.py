@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxsvi._backend import Program, entry_point, with_lazy_safeguards
-from jaxsvi._backend.compilation import WIDE_VECTORS
 from jaxsvi._backend.replicates import sum_over_replicates
+from jaxsvi._backend.tuning import RANDOM_DRAWS
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._fit.one_replicate import fit_one
 from jaxsvi._fit.result import Fit
@@ -127,7 +127,7 @@ def target_of(name: str) -> str:
     return name.removesuffix("_simultaneous")[-1]
 
 
-@entry_point(2, options=WIDE_VECTORS)
+@entry_point(2, tuning=RANDOM_DRAWS)
 def sums_over(inputs: StudyInputs, span: PyTree, plan: Plan) -> dict[str, Array]:
     sums, kept = sum_over_replicates(
         partial(_judge, plan), inputs, span, plan.chunk, KEPT_STATISTICS

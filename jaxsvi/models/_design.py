@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsvi._backend import ONE_PROBLEM, entry_point
 from jaxsvi._data.frames import as_frame, column_names, row_names
 from jaxsvi._data.labels import Names, by_name, nearest_names, read_names
 from jaxsvi._data.scenarios import read_array, require_finite
@@ -78,7 +78,7 @@ class Design(NamedTuple):
     limits: Description | None  # Those that were given as text, on all the coefficients.
 
 
-@jax.jit
+@entry_point(tuning=ONE_PROBLEM)
 def _centred(
     design: Float[Array, "n p"], weights: Float[Array, " n"] | None
 ) -> tuple[Float[Array, "n p+1"], Float[Array, "p+1 p+1"]]:
@@ -133,6 +133,7 @@ def read_design(
         raise ValueError(
             f"`y` must have one entry for each of the {n} rows of `X`, not shape {response.shape}."
         )
+    response = response.ravel() if response.ndim == 2 else response
     p, given = design.shape[1], None if S is None or is_text(S) else require_set(S)
     namings = [read_names(names, None, p), columns]
     known = next((n for n in (*namings, given and given._names) if n and len(n) == p), None)
@@ -145,7 +146,7 @@ def read_design(
         limits = parse(argument, S or [], _with_synonyms(words, predictors))
         slopes = _without_intercept(limits) if intercept else limits
         if slopes is None or not p:
-            samples = (jnp.pad(design, ((0, 0), (1, 0)), constant_values=1), response.ravel())
+            samples = (jnp.pad(design, ((0, 0), (1, 0)), constant_values=1), response)
             return Design(samples, as_set(limits), labels, None, tables, predictors, limits)
         given = as_set(slopes)
     chosen = Reals(p) if given is None else given._matched(namings)
@@ -154,7 +155,7 @@ def read_design(
             f"`S` has dimension {chosen.dim}, but `X` has {p} columns. An intercept is not in `S`."
         )
     if not intercept:
-        return Design((design, response.ravel()), chosen, labels, None, tables, predictors, limits)
+        return Design((design, response), chosen, labels, None, tables, predictors, limits)
     design, report = _centred(design, row_weights(weights, design))
     S = Product(Reals(1), chosen)
-    return Design((design, response.ravel()), S, labels, report, tables, predictors, limits)
+    return Design((design, response), S, labels, report, tables, predictors, limits)

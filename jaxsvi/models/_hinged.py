@@ -10,7 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._backend import QUICK_START, entry_point, with_derivative_of, with_lazy_safeguards
+from jaxsvi._backend import ONE_PROBLEM, entry_point, with_derivative_of, with_lazy_safeguards
 from jaxsvi._hinge import hinge
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import epsilon, nonzero_or_one, safe_sqrt, tolerance
@@ -151,7 +151,7 @@ def _with_derivative(pilots: _Pilots) -> _Stage:
     return stage._replace(goal=pilots.goal(x, stage.share * first, first))
 
 
-@entry_point(options=QUICK_START)
+@entry_point(tuning=ONE_PROBLEM)
 def _run(pilots: _Pilots) -> _Stage:
     return with_derivative_of(_with_derivative, _last_stage, pilots)
 

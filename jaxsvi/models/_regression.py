@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._arguments import require_count
-from jaxsvi._backend import entry_point
+from jaxsvi._backend import ONE_PROBLEM, entry_point
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
 from jaxsvi._problem.binding import Gradient, WithValue
@@ -95,7 +95,7 @@ def _lasso_loss(
     return _squares_loss(dot(split, x), scenario) + dot(penalties, x)
 
 
-@entry_point()
+@entry_point(tuning=ONE_PROBLEM)
 def _rough_least_squares(
     design: Float[Array, "n q"], response: Float[Array, " n"], weights: Float[Array, " n"] | None
 ) -> Vector:
@@ -106,6 +106,11 @@ def _rough_least_squares(
     products = dot(weighted.T, columns)
     ridge = jnp.diag(tolerance(products) * nonzero_or_one(diagonal(products)))
     return solve(products + ridge, dot(response, weighted)) / scale
+
+
+def _require_shares(response: np.ndarray) -> None:
+    for row in np.flatnonzero((response < 0) | (response > 1)):
+        raise ValueError(f"`y` must be between 0 and 1, but is {response[row]} in row {row}.")
 
 
 def _model(F: Callable[..., Array], design: Design) -> Model:
@@ -207,11 +212,11 @@ def logistic(
     gradient = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient))
     design = read_design(X, y, S, intercept, names, weights)
     rows, response = design.samples
-    outside = (response < 0) | (response > 1)
-    if not is_traced(outside) and outside.any():
-        row = int(jnp.argmax(outside))
-        raise ValueError(f"`y` must be between 0 and 1, but is {response[row]} in row {row}.")
-    model = _model(gradient, design._replace(samples=(rows, jnp.where(outside, jnp.nan, response))))
+    if is_traced(response):
+        response = jnp.where((response < 0) | (response > 1), jnp.nan, response)
+    else:
+        _require_shares(np.asarray(response))
+    model = _model(gradient, design._replace(samples=(rows, response)))
     result = model.fit(solver=solver, covariance=covariance, weights=weights)
     return _predicting(result, design, is_logistic=True)
 

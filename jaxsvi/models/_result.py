@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsvi._arguments import read_level
+from jaxsvi._backend import ONE_PROBLEM, entry_point
 from jaxsvi._data.labels import by_name
 from jaxsvi._fit import queries
 from jaxsvi._fit.notes import unidentified_note, warn_if_unbounded
@@ -69,7 +70,7 @@ class ModelFit:
         """The estimates."""
         if self._report is None:
             return self.fit.x
-        return over_axes(dot, self.fit.x.ndim - 1)(self._report, self.fit.x)
+        return _reported(self._report, self.fit.x)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -365,6 +366,13 @@ class ModelFit:
             ['x[0]', 'x[1]']
         """
         return self.summary(level, method=method).to_frame()
+
+
+@entry_point(tuning=ONE_PROBLEM)
+def _reported(
+    report: Float[Array, "*batch m q"], x: Float[Array, "*batch q"]
+) -> Float[Array, "*batch m"]:
+    return over_axes(dot, x.ndim - 1)(report, x)
 
 
 def _through(

@@ -20,6 +20,13 @@ def opened(traced: Foreign) -> Jaxpr:
     return Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, names)
 
 
+def alone(jaxpr: Foreign, equation: JaxprEqn) -> Jaxpr:
+    """One of a jaxpr's equations, as a function of its operands."""
+    inputs, names = [Var(atom.aval) for atom in equation.invars], jaxpr.debug_info
+    call = equation.replace(invars=[*inputs])
+    return Jaxpr([], inputs, call.outvars, [call], call.effects, names.with_unknown_names())
+
+
 def float_positions(values: Sequence[Foreign]) -> list[int]:
     return [k for k, value in enumerate(values) if is_float(value)]
 
@@ -41,16 +48,14 @@ def traced_rule(jaxpr: Foreign, equation: JaxprEqn) -> Foreign:
     It takes the call's inputs and then their tangents, or the cotangents of its outputs, and gives
     the other of those two. Only floats have either.
     """
-    inputs, names = [Var(atom.aval) for atom in equation.invars], jaxpr.debug_info
-    call = equation.replace(invars=[*inputs])
-    alone = Jaxpr([], inputs, call.outvars, [call], call.effects, names.with_unknown_names())
+    call = alone(jaxpr, equation)
     is_forward = equation.primitive.name == "custom_jvp_call"
 
     def rule(args: list[PyTree], seeds: list[Foreign]) -> Foreign:
-        function, values = as_function_of(float_positions(alone.in_avals), alone, args)
+        function, values = as_function_of(float_positions(call.in_avals), call, args)
         if is_forward:
             return jax.jvp(function, values, seeds)[1]
         return jax.vjp(function, *values)[1](seeds)
 
-    seeds = list(filter(is_float, alone.in_avals if is_forward else alone.out_avals))
-    return jax.make_jaxpr(rule)(alone.in_avals, seeds)
+    seeds = list(filter(is_float, call.in_avals if is_forward else call.out_avals))
+    return jax.make_jaxpr(rule)(call.in_avals, seeds)

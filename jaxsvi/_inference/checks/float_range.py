@@ -44,7 +44,7 @@ def checked_status(f_n: SampleAverage, fit: Estimate, terms: Vector, inverse: Ma
     # The floor keeps a product that underflows from passing for a true zero.
     parts = jnp.maximum(jnp.abs(inverse) * spread[None], _least(terms) / 2)
     errors = jnp.max(jnp.where((inverse != 0) & (spread != 0)[None], parts, 0), axis=1)
-    has_errors_outside = _is_outside(errors / square_root(fit.n))
+    has_errors_outside = _is_outside(errors / square_root(fit._n))
 
     def by_data() -> Array:
         return _has_noise_outside(f_n, fit, terms) | _has_data_outside(f_n)

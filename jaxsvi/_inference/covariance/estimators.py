@@ -112,7 +112,7 @@ class Sample(CovarianceEstimator):
 
     def _with_mean(self, f_n: SampleAverage, x: Vector) -> tuple[Vector, Matrix]:
         """For the score region, whose rows have no weights."""
-        q, n = x.shape[0], f_n.n
+        q, n = x.shape[0], f_n.length
         # One pass is accurate about a centre that is already close to the mean.
         centre = lax.stop_gradient(f_n[: n // 64 + 1].mean(x))
 
@@ -193,7 +193,7 @@ class Clustered(CovarianceEstimator):
             if np.any(missing):
                 raise ValueError(f"`groups` has a missing label in row {np.argmax(missing)}.")
             distinct, inverse = np.unique(labels, return_inverse=True)
-            codes, count = jnp.asarray(inverse, jnp.int32), len(distinct)
+            codes, count = jnp.asarray(inverse.astype(np.int32)), len(distinct)
         if codes.shape != (n,):
             raise ValueError(f"`groups` must have shape ({n},), a label a row, not {codes.shape}.")
         return Clustered(codes, require_count("the number of `groups`", count, least=2))
@@ -205,7 +205,7 @@ class Clustered(CovarianceEstimator):
         return Groups("cluster", self.count or n, self.groups.astype(jnp.int32))
 
     def _group_count(self, f_n: SampleAverage) -> Scalar | int:
-        groups = self._groups(f_n.n)
+        groups = self._groups(f_n.length)
         return groups.with_weight(f_n.weights) if f_n.is_weighted else groups.count
 
     def sum_of_products(self, deviations: Float[Array, "n q"]) -> Matrix:

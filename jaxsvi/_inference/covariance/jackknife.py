@@ -45,7 +45,7 @@ PROBES = 2
 class NewtonStep:
     """The fit that each group's step starts from."""
 
-    n: int = static()
+    n: Scalar
     x: Vector
     mean: Vector
     jacobian: Matrix  # J.
@@ -146,7 +146,7 @@ class Kept(NamedTuple):
 
 
 def kept_groups(
-    groups: LeftOut, index: Int[Array, " g"], weights: Float[Array, " g"], n: int, plain: Matrix
+    groups: LeftOut, index: Int[Array, " g"], weights: Float[Array, " g"], n: Scalar, plain: Matrix
 ) -> Kept:
     """h_g = δᵀ J_g δ / δᵀ n J δ along the group's own step. `plain` is the uncorrected Σ."""
     F, T, step, trace, is_essential, _ = groups
@@ -170,7 +170,7 @@ class Jackknife:
     """It holds what took a pass over the data. The rest waits until an interval is wanted."""
 
     kind: str = static()  # As in `Groups`.
-    n: int = static()
+    n: Scalar
     transfer: Matrix  # n J R, so that n J δ = transfer @ T.
     is_noisy: Bool[Array, " q"]
     count: Scalar  # Of the groups that have any weight.

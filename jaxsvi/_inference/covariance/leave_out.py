@@ -45,7 +45,7 @@ def by_one_product(
         values + factor * change,
         first_step + factor * second_step,
         traces,
-        jnp.zeros(f_n.n, bool),
+        jnp.zeros(f_n.length, bool),
         jnp.zeros((len(newton.x), PROBES), values.dtype),
     )
     return left_out, (jnp.abs(traces) >= 0.5) & ~((has_rank_one | is_multiple) & is_trusted)
@@ -110,11 +110,11 @@ def by_solves(
 ) -> LeftOut:
     """Leave each cluster or block out exactly, with only a few of the J_g in memory at a time."""
     q, count = len(newton.x), groups.count
-    length = -(-f_n.n // count)
+    length = -(-f_n.length // count)
     needed = count if groups.kind == "block" else 2 * count
     chunks = -(-needed // max(1, rows_in_a_block(q * q) // length))
     chunk = -(-needed // chunks)
-    pieces, last_pieces = _pieces(groups.codes(f_n.n), count, length, chunks * chunk)
+    pieces, last_pieces = _pieces(groups.codes(f_n.length), count, length, chunks * chunk)
 
     def jacobian_of(rows: Array, is_real: Array) -> Array:
         piece = f_n[rows]

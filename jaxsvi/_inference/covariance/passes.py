@@ -49,15 +49,15 @@ def _influential_rows(
     shares, traces = f_n.each(measure, q)
     # XLA has a fast selection for single precision only.
     scores = (shares + jnp.abs(traces)).astype(jnp.float32)
-    return lax.top_k(scores, kept_rows(f_n.n, q))[1], traces
+    return lax.top_k(scores, kept_rows(f_n.length, q))[1], traces
 
 
 def _of_rows(
     f_n: SampleAverage, newton: NewtonStep, plain: Matrix
 ) -> tuple[Kept, Float[Array, "q probes"], Matrix | None, Flag]:
-    n, q = f_n.n, len(plain)
-    if kept_rows(n, q) == n:
-        index, chosen, others = jnp.arange(n, dtype=jnp.int32), f_n, None
+    n, length, q = newton.n, f_n.length, len(plain)
+    if kept_rows(length, q) == length:
+        index, chosen, others = jnp.arange(length, dtype=jnp.int32), f_n, None
         traces = f_n.traces(newton.x, newton.inverse)
     else:
         index, traces = _influential_rows(f_n, newton, plain)
@@ -67,7 +67,7 @@ def _of_rows(
             values = own_corrected_values(rows.T, newton.transfer, block.weights / n)
             return gram(jnp.where(is_kept[:, None], 0, values))
 
-        others = f_n.total(products, q, traces, jnp.zeros(n, bool).at[index].set(True))
+        others = f_n.total(products, q, traces, jnp.zeros(length, bool).at[index].set(True))
         chosen, traces = f_n[index], traces[index]
     rows, needs_solve = leave_out.by_one_product(chosen, newton, traces)
     rows, unfinished = leave_out.with_exact_rows(chosen, newton, rows, needs_solve)
@@ -83,7 +83,7 @@ def _of_series(
     shares: Float[Array, " g"],
 ) -> Matrix:
     """Each row's U is taken after the step of its block."""
-    codes = groups.codes(f_n.n)
+    codes = groups.codes(f_n.length)
     T = f_n.deviations(newton.x, newton.mean) + f_n.changes(newton.x, steps[codes])
     expected = f_n.weighted(dot(steps, newton.jacobian.T)[codes])
     return cosine_products(corrected_values(T, expected, shares[codes]), groups.count)
@@ -100,7 +100,7 @@ def run_jackknife(
         sums, weights = map(groups.sums, (f_n.deviations(newton.x, newton.mean), f_n.weights))
         left_out = leave_out.by_solves(f_n, newton, groups, sums)
         index = jnp.arange(groups.count, dtype=jnp.int32)
-        kept = kept_groups(left_out, index, weights, f_n.n, plain)
+        kept = kept_groups(left_out, index, weights, newton.n, plain)
         unknown, others, unfinished = left_out.unknown, None, jnp.bool_(False)
         count = groups.with_weight(f_n.weights)
     by_cosines = None
@@ -108,7 +108,7 @@ def run_jackknife(
         by_cosines = _of_series(f_n, newton, groups, left_out.step, kept.share)
     jackknife = Jackknife(
         kind=groups.kind,
-        n=f_n.n,
+        n=newton.n,
         transfer=newton.transfer,
         is_noisy=diagonal(plain) != 0,
         count=count,

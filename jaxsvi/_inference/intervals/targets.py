@@ -20,6 +20,8 @@ class LinearisedTargets(NamedTuple):
     gradient: Float[Array, "m q"]
 
 
+# Each `jit` here saves tracing its function several times for one interval.
+@jax.jit
 def linear_targets(function: Program | None, x: Vector) -> LinearisedTargets:
     """The entries of `function(x)`, or of x itself."""
     if function is None:
@@ -86,6 +88,7 @@ def _linear_floor(
     return jnp.max(jnp.append(by_rows, jnp.where(jnp.any(endless), -jnp.inf, jnp.sum(terms))))
 
 
+@jax.jit
 def linear_range(
     constraints: Constraints, function: Program | None, x: Vector
 ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:

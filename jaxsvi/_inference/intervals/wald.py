@@ -30,7 +30,7 @@ from jaxsvi._trees import choose, record, static
 from jaxsvi._types import Matrix, Scalar, Vector
 
 
-def standard_errors(M_inverse: Matrix, covariance: Matrix, n: int) -> Vector:
+def standard_errors(M_inverse: Matrix, covariance: Matrix, n: Scalar | int) -> Vector:
     return safe_sqrt(jnp.sum(dot(M_inverse, covariance) * M_inverse, axis=1) / n)
 
 

@@ -139,7 +139,7 @@ def _from_factors(
     chi_squared: Float[Array, " ranks"],
     epsilon: Real[Array, ""] | None = None,
 ) -> Ellipsoid:
-    z, M, root_n = fit.z, normal_map_jacobian(fit), square_root(fit.n)
+    z, M, root_n = fit.z, normal_map_jacobian(fit), square_root(fit._n)
     critical = chi_squared.astype(z.dtype)[factors.rank]
     if epsilon is None:
         # ε = 1 / √trace(Σ⁺). The paper allows any constant. This one has the units of F.
@@ -166,7 +166,7 @@ def tested_at(
 
     def regular() -> tuple[Array, Array, Interval]:
         # At full rank no solve is needed, since the rows of the shape have the lengths se_j.
-        statistic = fit.n * squared_distance(
+        statistic = fit._n * squared_distance(
             fit.covariance, dot(normal_map_jacobian(fit), z - fit.z)
         )
         half_widths = jnp.sqrt(chi_squared[:, -1:]) * fit.standard_error[None]

@@ -151,7 +151,7 @@ def score_at(
         factors = factors_at_any_rank(covariance, rank)
         allowed = dot(jnp.abs(factors.null), _rounding(f_n, x, mean, covariance))
         off_plane = jnp.any(jnp.abs(dot(factors.null, gap)) > allowed)
-        informative = rank < estimator.degrees_of_freedom(f_n.n)
+        informative = rank < estimator.degrees_of_freedom(f_n.length)
         return jnp.where(off_plane & informative, jnp.inf, jnp.sum(dot(factors.whitener, gap) ** 2))
 
     distance = by_rank(len(x), rank, lambda: squared_distance(covariance, gap), any_rank)
@@ -164,7 +164,7 @@ def _critical_at(region: ScoreRegion, x: Vector, gap: Vector, rank: Integer) -> 
     if region._sign_changes is None:
         return common
     f_n, x, gap = lax.stop_gradient((region._f_n, x, gap))
-    groups = region._estimator._groups(f_n.n)
+    groups = region._estimator._groups(f_n.length)
     sums = groups.sums(f_n.deviations(x, f_n.mean(x) - gap))
     own = region._sign_changes.critical_value(sums, groups.shares(f_n.weights), rank)
     return jnp.where(jnp.isfinite(common), own, common)
@@ -190,7 +190,7 @@ def _test_x(
         x = one._S._project(candidate)
         inside = jnp.max(jnp.abs(x - candidate)) <= tolerance(x) * jnp.max(jnp.abs(x))
         mean, covariance = moments(one._f_n, one._estimator, x)
-        rank, n = numerical_rank(covariance), one._f_n.n
+        rank, n = numerical_rank(covariance), one._f_n.length
         # The ridge lets a gap of the size of rounding through where Σ is singular, and no more.
         ridge = 64 * epsilon(x) * diagonal(covariance)
         ridge += 100 * n * _rounding(one._f_n, x, mean, covariance) ** 2

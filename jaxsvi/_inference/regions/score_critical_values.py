@@ -44,7 +44,7 @@ def bootstrapped(
     values = jnp.where(diagonal(covariance)[None] == 0, 0, f_n.deviations(x, mean))
     rank, table, changes = numerical_rank(covariance), region._critical_values, None
     if isinstance(estimator, Clustered):
-        groups = estimator._groups(f_n.n)
+        groups = estimator._groups(f_n.length)
         sums, shares = groups.sums(values), groups.shares(f_n.weights)
         changes = resampling.sign_changes(key, sums, shares, rank, level, draws)
         factor = changes.critical_value(sums, shares, rank) / table[rank]

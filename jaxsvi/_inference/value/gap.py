@@ -34,7 +34,7 @@ def gap_bound(
     fit: Estimate, table: Conditional, chi_squared: Float[Array, " ranks"], *, level: float
 ) -> Scalar:
     draws = normal_draws(max(_PAIRS, math.ceil(_BEYOND / (1 - level))), len(fit.z))
-    errors = dot(jnp.asarray(draws, fit.x.dtype), corrected_noise(fit).root.T) / square_root(fit.n)
+    errors = dot(jnp.asarray(draws, fit.x.dtype), corrected_noise(fit).root.T) / square_root(fit._n)
     found = gains(linearisation(fit, merged=True), jnp.vstack([errors, -errors]), by_tangent=True)
     greater = jnp.max(found.second_order.reshape(2, -1), axis=0)
 
@@ -51,11 +51,9 @@ def gap_bound(
 
 def _degrees_of_freedom(fit: Estimate) -> Scalar:
     """Satterthwaite's, for the mean of Q within the fit's cell."""
-    jackknife, most = fit._jackknife, jnp.asarray(fit.degrees_of_freedom, fit.x.dtype)
+    jackknife = fit._jackknife
     if jackknife is None:
-        return (
-            most if fit._rows_with_weight is None else jnp.minimum(most, fit._rows_with_weight - 1)
-        )
+        return jnp.asarray(fit._freedom, fit.x.dtype)
     form, values = face_form(fit), jackknife.values
     terms = jnp.abs(jnp.sum(dot(values, form) * values, axis=1))
     rest = 0 if jackknife.others is None else jnp.abs(jnp.sum(form * jackknife.others))

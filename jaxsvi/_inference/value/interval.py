@@ -72,12 +72,12 @@ def optimal_value(fit: Estimate) -> OptimalValue:
     draws = jnp.vstack([draws, -draws])
     u, errors = draws[:, 0], dot(_turned(draws, dot(noise.whitener, loadings)), noise.root.T)
     # Fitting p free variables shrinks the losses, and their spread, by about p / n.
-    q, rows = len(fit.x), fit.n if fit._rows_with_weight is None else fit._rows_with_weight
+    q, rows = len(fit.x), fit._rows
     free = jnp.sum(fit._basic[:q], dtype=u.dtype) - jnp.sum(fit._basic[q:], dtype=u.dtype)
-    error = spread * rows / jnp.maximum(rows - free, 1) / square_root(fit.n)
+    error = spread * rows / jnp.maximum(rows - free, 1) / square_root(fit._n)
 
     def moments(linear: Linearisation) -> tuple[Array, Array, Array, Gains]:
-        found = gains(linear, errors / square_root(fit.n))
+        found = gains(linear, errors / square_root(fit._n))
         bend = dot(found.second_order, u**2 - 1) / jnp.sum((u**2 - 1) ** 2)
         rest = error * u + found.second_order - bend * u**2
         return jnp.mean(rest), safe_sqrt(jnp.var(rest)), bend, found
@@ -115,8 +115,8 @@ def _with_ties(fit: Estimate, linear: Linearisation) -> Linearisation:
 def wald_interval(fit: Estimate, normal: Scalar) -> Interval:
     """Within the fit's cell, and with the plain Σ."""
     assert fit._loss is not None
-    optimism = jnp.sum(face_form(fit) * fit.covariance) / (2 * fit.n)
+    optimism = jnp.sum(face_form(fit) * fit.covariance) / (2 * fit._n)
     return around(
         fit._loss.mean + optimism,
-        normal.astype(fit.x.dtype) * loss_noise(fit).spread / square_root(fit.n),
+        normal.astype(fit.x.dtype) * loss_noise(fit).spread / square_root(fit._n),
     )

@@ -47,7 +47,7 @@ def loss_moments(
         own = block.weighted(block.values_of(loss, x) - mean) - dot(of_F[:, q:], multipliers)
         return jnp.column_stack([own / unit, of_F])
 
-    groups = estimator._groups(f_n.n)
+    groups = estimator._groups(f_n.length)
     count = jnp.asarray(
         f_n.count if groups.kind == "row" else groups.with_weight(f_n.weights), x.dtype
     )

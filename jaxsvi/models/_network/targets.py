@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxsvi._backend import (
-    QUICK_START,
+    ONE_PROBLEM,
     entry_point,
     in_equal_pieces,
     map_in_chunks,
@@ -83,7 +83,7 @@ def first(x: Vector) -> Scalar:
     return x[0]
 
 
-@entry_point(options=QUICK_START)
+@entry_point(tuning=ONE_PROBLEM)
 def _fit_each(experiments: Experiments, sampling: Sampling) -> Fit:
     def fit(one: Experiments) -> Fit:
         problem, start = _problem(one), jnp.zeros_like(one.lower)

@@ -29,10 +29,9 @@ def calibrate(
     fit: Estimate, table: CriticalValues, model: Linearised, targets: LinearTarget
 ) -> Calibration:
     if fit._jackknife is not None:
-        found = _by_jackknife(table, fit._jackknife, fit.n * fit.jacobian, model, targets)
+        found = _by_jackknife(table, fit._jackknife, fit._n * fit.jacobian, model, targets)
     else:
-        count, most = fit._rows_with_weight, fit.degrees_of_freedom
-        found = _as_given(table, most if count is None else jnp.minimum(count - 1, most), targets)
+        found = _as_given(table, fit._freedom, targets)
     if not any(fit._constraint_counts):
         return found
     # A constraint without noise adds no rank, and so must not send the climb any further.

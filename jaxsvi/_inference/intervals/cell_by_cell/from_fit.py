@@ -11,7 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsvi._backend import kernel, map_in_chunks, safeguard_any, with_derivative_of
+from jaxsvi._backend import (
+    always_compiled,
+    kernel,
+    map_in_chunks,
+    safeguard_any,
+    with_derivative_of,
+)
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Hull, known_constraints
 from jaxsvi._inference.intervals.cell_by_cell import calibration, experiments
@@ -173,9 +179,7 @@ def _ends_if(
             clean, model.bounds.is_row, targets, kept, tidy=True
         )
         shared, parts = experiments.with_fewer_normals(shared, parts)
-        return jax.vmap(partial(kernel, partial(_search, search), shared))(
-            critical, parts, clipped_at
-        )
+        return _search_each(search, shared, critical, parts, clipped_at)
 
     def with_formula(given: PyTree) -> Float[Array, "m 2"]:
         ((model, critical, targets, _), _, kept), (states, ends) = given, found(given)
@@ -205,6 +209,13 @@ def _ends_if(
         with_formula, lambda given: found(given)[1].value * signs[None], given
     )
     return jnp.where(wanted, ends, jnp.nan)
+
+
+@always_compiled
+def _search_each(
+    search: Callable, shared: Experiment, *each_targets: PyTree
+) -> tuple[Int[Array, "m 2 k"], End]:
+    return jax.vmap(partial(kernel, partial(_search, search), shared))(*each_targets)
 
 
 # The `jit` lets every level of `vmap` share one trace.

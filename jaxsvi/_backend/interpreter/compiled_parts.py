@@ -1,0 +1,82 @@
+"""The parts of an interpreted program that XLA runs: searches, and what NumPy has no rule for."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jaxtyping import PyTree
+
+from jaxsvi._backend.interpreter.arithmetic import Operation
+from jaxsvi._backend.tracing.jaxprs import alone
+from jaxsvi._backend.tuning import ONE_RESULT, ONE_SEARCH, SMALL_SEARCH, compiler_options
+from jaxsvi._types import Foreign
+
+T = TypeVar("T")
+
+_SMALL_SEARCH_ENTRIES = 512
+
+
+class _Tracing(threading.local):
+    is_for_numpy = False
+
+
+tracing = _Tracing()
+
+
+def on_host(array: Foreign, like: Foreign) -> Foreign:
+    """PRNG keys, for one, stay with JAX."""
+    return np.asarray(array, like.dtype) if isinstance(like.dtype, np.dtype) else array
+
+
+def in_jax(owner: Foreign, equation: JaxprEqn) -> Operation:
+    """Its machine code is freed with it, which that of an eager call would not be."""
+    jaxpr = alone(owner, equation)
+    run = jax.jit(
+        lambda *args: jax.core.eval_jaxpr(jaxpr, [], *args),
+        compiler_options=compiler_options(ONE_RESULT),
+    )
+    return lambda *args: list(map(on_host, run(*args), jaxpr.out_avals))
+
+
+def always_compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """For a search that is too long for NumPy. Its first argument is static.
+
+    The interpreted programs that call it with the same shapes share one compilation.
+    """
+
+    def always_compiled(*args: PyTree) -> T:
+        return function(*args)
+
+    jitted = jax.jit(always_compiled, static_argnums=0)
+
+    def call(*args: PyTree) -> T:
+        if tracing.is_for_numpy:  # It can be compiled while the rest is traced.
+            _compiling(jitted.trace(*args).jaxpr)
+        return jitted(*args)
+
+    return call
+
+
+def is_a_search(equation: JaxprEqn) -> bool:
+    return equation.params["name"] == always_compiled.__name__
+
+
+def compiled_search(jaxpr: Foreign) -> Operation:
+    return lambda *args: list(map(np.asarray, _compiling(jaxpr).result()(*args)))
+
+
+@functools.lru_cache(maxsize=32)
+def _compiling(jaxpr: Foreign) -> Future[Operation]:
+    is_small = max(like.size for like in jaxpr.in_avals) <= _SMALL_SEARCH_ENTRIES
+    lowered = jax.jit(jaxpr_as_fun(jaxpr)).lower(*jaxpr.in_avals)
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(
+        lowered.compile, compiler_options(SMALL_SEARCH if is_small else ONE_SEARCH)
+    )
+    pool.shutdown(wait=False)
+    return compiled

@@ -1,0 +1,230 @@
+"""A jaxpr as a list of NumPy operations, with its loops and branches."""
+
+import contextlib
+import functools
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from jaxsvi._backend.interpreter import arithmetic, factorisations, indexing
+from jaxsvi._backend.interpreter.arithmetic import Operation, Types
+from jaxsvi._backend.interpreter.compiled_parts import compiled_search, in_jax, is_a_search, on_host
+from jaxsvi._types import Foreign
+
+RULES = arithmetic.RULES | indexing.RULES | factorisations.RULES
+# The unit of work is one NumPy call on a small array. This many entries take about as long again.
+_ENTRIES_IN_A_UNIT = 1000
+_UNITS_IN_A_CALL_OF_JAX = 20
+_MOST_ENTRIES = 2**24  # In all the values of one jaxpr, which are held until it ends.
+_OF_SHARDING = ("sharding", "out_sharding")
+
+
+class TooMuchWork(Exception):
+    """The program is better compiled."""
+
+
+class Meter:
+    """Counts work, and not time, so that a script takes the same path on every run."""
+
+    def __init__(self, most: float) -> None:
+        self.most, self.used = most, 0.0
+
+    def charge(self, work: float) -> None:
+        self.used += work
+        if self.used > self.most:
+            raise TooMuchWork
+
+
+def _is_plain(dtype: Foreign) -> bool:
+    return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
+
+
+def in_numpy(equation: JaxprEqn) -> Operation | None:
+    types: Foreign = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    rule, count = RULES.get(equation.primitive.name), len(equation.invars)
+    if rule is None or not all(_is_plain(one.dtype) for one in types):
+        return None
+    given = {k: v for k, v in equation.params.items() if v is not None and k not in _OF_SHARDING}
+    with contextlib.suppress(TypeError):
+        return rule(Types(types[:count], types[count]), **given)
+    return None
+
+
+def _live(jaxpr: Foreign) -> Iterator[JaxprEqn]:
+    """The equations that the outputs need, last first."""
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            yield equation
+
+
+class _Step(NamedTuple):
+    operation: Operation
+    operands: list[int]
+    results: int | slice
+
+
+class Steps:
+    """Its values are the meter, the arguments, and then constants and results as they are met."""
+
+    def __init__(self, jaxpr: Foreign) -> None:
+        self._values: list[Foreign] = [None]
+        self._steps: list[_Step] = []
+        slots: dict[Foreign, int] = {}
+
+        def slot(atom: Foreign, value: Foreign = None) -> int:
+            is_literal = isinstance(atom, Literal)
+            if not is_literal and atom in slots:
+                return slots[atom]
+            value = atom.val if is_literal else value
+            self._values.append(None if value is None else on_host(value, atom.aval))
+            last = len(self._values) - 1
+            return last if is_literal else slots.setdefault(atom, last)
+
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        self._arguments = slice(1, 1 + len([slot(var) for var in body.invars]))
+        for var, constant in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True):
+            slot(var, constant)
+        entries = calls_of_jax = 0
+        for equation in reversed(list(_live(body))):
+            operands, first = list(map(slot, equation.invars)), len(self._values)
+            results: int | slice = slice(first, first + len(list(map(slot, equation.outvars))))
+            if equation.primitive.name in CONTROL_FLOW:
+                operation, operands = (
+                    CONTROL_FLOW[equation.primitive.name](equation),
+                    [0, *operands],
+                )
+            elif known := in_numpy(equation):
+                operation, results = (
+                    known,
+                    results if equation.primitive.multiple_results else first,
+                )
+            else:
+                operation, calls_of_jax = in_jax(body, equation), calls_of_jax + 1
+            self._steps.append(_Step(operation, operands, results))
+            entries += sum(var.aval.size for var in equation.outvars)  # type: ignore[attr-defined]
+        self._outputs = list(map(slot, body.outvars))
+        calls = 1 + len(self._steps) + _UNITS_IN_A_CALL_OF_JAX * calls_of_jax
+        self._work = calls + entries / _ENTRIES_IN_A_UNIT if entries <= _MOST_ENTRIES else math.inf
+
+    def __call__(self, meter: Meter, *args: Foreign) -> list[Foreign]:
+        meter.charge(self._work)
+        values = self._values.copy()
+        values[0], values[self._arguments] = meter, args
+        for operation, operands, results in self._steps:
+            values[results] = operation(*[values[k] for k in operands])
+        return [values[k] for k in self._outputs]
+
+
+_known: weakref.WeakKeyDictionary[Foreign, Steps] = weakref.WeakKeyDictionary()
+
+
+def steps_of(jaxpr: Foreign) -> Steps:
+    if jaxpr not in _known:
+        _known[jaxpr] = Steps(jaxpr)
+    return _known[jaxpr]
+
+
+def _call(parameter: str, equation: JaxprEqn) -> Operation:
+    return steps_of(equation.params[parameter])
+
+
+def _cond(equation: JaxprEqn) -> Operation:
+    branches = equation.params["branches"]
+    return lambda meter, index, *args: steps_of(branches[index])(meter, *args)
+
+
+def _while(equation: JaxprEqn) -> Operation:
+    test, body = (steps_of(equation.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    of_test, of_body = equation.params["cond_nconsts"], equation.params["body_nconsts"]
+
+    def loop(meter: Meter, *args: Foreign) -> Foreign:
+        constants, carry = args[of_test : of_test + of_body], args[of_test + of_body :]
+        while (goes_on := test(meter, *args[:of_test], *carry)[0]).any():
+            new: Foreign = body(meter, *constants, *carry)
+            if goes_on.ndim:  # Under `vmap`, the members that have finished stand still.
+                pairs = zip(new, carry, strict=True)
+                new = [np.where(goes_on.T, a.T, b.T).T for a, b in pairs]
+            carry = new
+        return carry
+
+    return loop
+
+
+def _scan(equation: Foreign) -> Operation:
+    jaxpr, length = equation.params["jaxpr"], equation.params["length"]
+
+    def unstacked(outer: Foreign, inner: Foreign) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+    whole = unstacked(equation.invars, jaxpr.in_avals)
+    carried, body = unstacked(equation.outvars, jaxpr.out_avals), steps_of(jaxpr)
+    order = range(length)[:: -1 if equation.params["reverse"] else 1]
+    stacked = [var.aval for var in equation.outvars[carried:]]
+
+    def scan(meter: Meter, *args: Foreign) -> list[Foreign]:
+        constants, carry = args[: whole - carried], list(args[whole - carried : whole])
+        stacks = [np.empty(like.shape, like.dtype) for like in stacked]
+        for k in order:
+            out = body(meter, *constants, *carry, *(a[k] for a in args[whole:]))
+            carry = out[:carried]
+            for stack, row in zip(stacks, out[carried:], strict=True):
+                stack[k] = row
+        return carry + stacks
+
+    return scan
+
+
+def _linear_solve(equation: JaxprEqn) -> Operation:
+    counts, solve = equation.params["const_lengths"], steps_of(equation.params["jaxprs"].solve)
+    first = counts.matvec + counts.vecmat
+    own, right = slice(first, first + counts.solve), slice(sum(counts), None)
+    return lambda meter, *args: solve(meter, *args[own], *args[right])
+
+
+def _reduce(equation: Foreign) -> Operation:
+    """A reduction with a function of its own, to scalars."""
+    combine, count = steps_of(equation.params["jaxpr"]), len(equation.outvars)
+
+    def reduce(meter: Meter, *args: Foreign) -> Foreign:
+        if equation.outvars[0].aval.shape:
+            raise TooMuchWork
+        rows: Foreign = zip(*map(np.ravel, args[:count]), strict=True)
+        return functools.reduce(lambda total, row: combine(meter, *total, *row), rows, args[count:])
+
+    return reduce
+
+
+def _jit(equation: JaxprEqn) -> Operation:
+    if not is_a_search(equation):
+        return steps_of(equation.params["jaxpr"])
+    search = compiled_search(equation.params["jaxpr"])
+    return lambda _, *args: search(*args)
+
+
+CONTROL_FLOW: dict[str, Callable[[JaxprEqn], Operation]] = {
+    "closed_call": partial(_call, "call_jaxpr"),
+    "compiled_whole": partial(_call, "traced"),
+    "cond": _cond,
+    "custom_jvp_call": partial(_call, "call_jaxpr"),
+    "custom_linear_solve": _linear_solve,
+    "custom_vjp_call": partial(_call, "call_jaxpr"),
+    "custom_vmap_call": partial(_call, "call"),
+    "jit": _jit,
+    "reduce": _reduce,
+    "remat2": partial(_call, "jaxpr"),
+    "scan": _scan,
+    "while": _while,
+}
+
+
+def size_of(jaxpr: Foreign) -> int:
+    """How many operations XLA would have to compile."""
+    inner = (one for equation in jaxpr.eqns for one in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + sum(map(size_of, inner))

@@ -1,0 +1,38 @@
+"""Round the number of rows up, so that samples of many sizes share one program."""
+
+import jax
+import numpy as np
+from jaxtyping import PyTree, Shaped
+
+from jaxsvi._backend.context import in_a_trace
+from jaxsvi._backend.executables import are_untied
+from jaxsvi._types import HostOrDevice
+
+_DOUBLING_UP_TO = 1024  # Beyond this, rows take time, and an eighth more is the most.
+_MOST_BYTES = 2**25
+
+
+def may_be_padded(tree: PyTree) -> bool:
+    """Whether a copy on the host is both possible and cheap."""
+    leaves = jax.tree.leaves(tree)
+    return (
+        not in_a_trace(leaves)
+        and are_untied(leaves)
+        and all(isinstance(leaf.dtype, np.dtype) for leaf in leaves)
+        and sum(leaf.nbytes for leaf in leaves) <= _MOST_BYTES
+    )
+
+
+def padded_length(n: int) -> int:
+    power = 1 << (n - 1).bit_length()
+    step = power if power <= _DOUBLING_UP_TO else power // 16
+    return -(-n // step) * step
+
+
+def with_length(
+    array: Shaped[HostOrDevice, " n *row"], length: int, filling: HostOrDevice | int
+) -> Shaped[np.ndarray, " length *row"]:
+    rows = np.asarray(array)
+    longer = np.empty((length, *rows.shape[1:]), rows.dtype)
+    longer[: len(rows)], longer[len(rows) :] = rows, filling
+    return longer
