@@ -2,6 +2,7 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -193,7 +194,7 @@ class Clustered(CovarianceEstimator):
             if np.any(missing):
                 raise ValueError(f"`groups` has a missing label in row {np.argmax(missing)}.")
             distinct, inverse = np.unique(labels, return_inverse=True)
-            codes, count = jnp.asarray(inverse.astype(np.int32)), len(distinct)
+            codes, count = jax.device_put(inverse.astype(np.int32)), len(distinct)
         if codes.shape != (n,):
             raise ValueError(f"`groups` must have shape ({n},), a label a row, not {codes.shape}.")
         return Clustered(codes, require_count("the number of `groups`", count, least=2))
