@@ -44,7 +44,7 @@ def quantecon_loop(As, bs):
 
 
 @numba.njit(fastmath=True, inline="always")
-def _pivot_to_solution(table, basic, q):
+def pivot_to_solution(table, basic, q):
     """Principal pivots, which beat Lemke's method here and leave M⁻¹ in the table."""
     for step in range(50 * q):
         k = -1
@@ -87,7 +87,7 @@ def numba_kernel(n, q):
                 for i in range(q):
                     for j in range(q):
                         table[i, j] = total[i * q + j] / n
-                _pivot_to_solution(table, basic, q)
+                pivot_to_solution(table, basic, q)
                 for i in range(q):
                     zs[r, i] = table[i, q] if basic[i] else -table[i, q]
                     for s in range(n):

@@ -21,7 +21,9 @@ from jaxsvi._linalg import factor
 from tests.helpers import close
 
 RNG = np.random.default_rng(0)
-needs_kernels = pytest.mark.skipif(not kernels.has_kernels(), reason="there are no kernels here")
+needs_kernels = pytest.mark.skipif(
+    not whole_loops.has_kernels(), reason="there are no kernels here"
+)
 
 
 @pytest.fixture

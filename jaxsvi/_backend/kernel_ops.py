@@ -1,26 +1,37 @@
 """Small operations, in forms that a kernel may hold and that XLA compiles well there."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Real, Shaped
 
-from jaxsvi._backend.kernels import kernel
 from jaxsvi._backend.products import dot
-from jaxsvi._types import Foreign, Integer, Scalar
+from jaxsvi._backend.whole_loops import stored as stored
+from jaxsvi._types import Flag, Foreign, Integer, Scalar
+
+_LANES = 4
+_WRITTEN_OUT_UP_TO = 24
+_USUAL_KEYS = 64
+
+
+def whole_registers(count: int) -> int:
+    """The next length whose loops are vectorised. A short one with a remainder is not."""
+    return -(-count // _LANES) * _LANES
 
 
 def positions(count: int) -> Int[Array, " count"]:
-    return jnp.arange(count, dtype=jnp.int32)
+    return lax.iota(jnp.int32, count)
 
 
-def largest(score: Float[Array, " k"]) -> tuple[Integer, Scalar]:
-    """The index and value of a largest entry. `argmax` is slower, for its care over NaN."""
+def largest(score: Float[Array, "..."]) -> tuple[Integer, Scalar]:
+    """The flat index and value of a largest entry. `argmax` is slower, for its care over NaN."""
 
     def larger(a: Foreign, b: Foreign) -> tuple[Array, Array]:
         return lax.select(b[1] > a[1], b[0], a[0]), lax.select(b[1] > a[1], b[1], a[1])
 
     least = (jnp.int32(0), jnp.array(-jnp.inf, score.dtype))
-    return lax.reduce((positions(len(score)), score), least, larger, (0,))
+    return lax.reduce((positions(score.size), stored(score).ravel()), least, larger, (0,))
 
 
 def greater(a: Real[Array, "#*shape"], b: Real[Array, "#*shape"] | float) -> Real[Array, "*shape"]:
@@ -34,7 +45,8 @@ def lesser(a: Real[Array, "#*shape"], b: Real[Array, "#*shape"] | float) -> Real
 
 def entry(array: Shaped[Array, "..."], index: Integer, axis: int = 0) -> Shaped[Array, "..."]:
     """`array[index]` along an axis, for an index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    part = lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    return stored(part) if axis else part
 
 
 def with_entry(
@@ -44,22 +56,30 @@ def with_entry(
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def _factors(
-    matrix: Float[Array, "m k"], r: Integer, c: Integer
-) -> tuple[Float[Array, " m"], Float[Array, " k"]]:
-    in_row, in_column = positions(matrix.shape[0]) == r, positions(matrix.shape[1]) == c
-    row, column = entry(matrix, r), entry(matrix, c, axis=1)
-    return jnp.where(in_row, 1, column), jnp.where(in_column, 1, -row) * (1 / entry(row, c))
+def is_among(key: Integer, keys: Int[Array, " room"], count: Integer) -> Flag:
+    """The entries of `keys` after the first `count` must repeat one of those."""
+
+    def among(keys: Array) -> Flag:
+        return jnp.any(stored(keys == key))
+
+    return lax.cond(count <= _USUAL_KEYS, lambda: among(keys[:_USUAL_KEYS]), lambda: among(keys))
+
+
+def all_but(index: Integer, like: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Ones with one zero. A product with them is vectorised, where a choice would be a branch."""
+    return stored((positions(len(like)) != index).astype(like.dtype))
 
 
 def pivot_terms(
     matrix: Float[Array, "m k"], r: Integer, c: Integer
 ) -> tuple[Float[Array, "m k"], Float[Array, " m"], Float[Array, " k"]]:
     """`pivot` is the first of these plus the outer product of the other two."""
-    # Fused with the update, the factors would be found again for each entry.
-    left, right = kernel(_factors, matrix, r, c)
-    rest = with_entry(with_entry(matrix, r, jnp.zeros_like(right)), c, jnp.zeros_like(left), axis=1)
-    return rest, left, right
+    row, column = entry(matrix, r), entry(matrix, c, axis=1)
+    other_rows, other_columns = all_but(r, column), all_but(c, row)
+    left = column * other_rows + (1 - other_rows)
+    right = ((1 - other_columns) - row * other_columns) * (1 / entry(column, r))
+    rest = jnp.where(other_rows[:, None] * other_columns[None] > 0, matrix, 0)
+    return rest, stored(left), stored(right)
 
 
 def pivot(matrix: Float[Array, "m k"], r: Integer, c: Integer) -> Float[Array, "m k"]:
@@ -70,4 +90,8 @@ def pivot(matrix: Float[Array, "m k"], r: Integer, c: Integer) -> Float[Array, "
 
 def row_products(rows: Float[Array, "m k"]) -> Float[Array, "m m"]:
     """rows @ rows.T."""
-    return lax.map(lambda row: dot(rows, row), rows)
+    if rows.shape[1] > _WRITTEN_OUT_UP_TO:
+        return lax.map(lambda row: dot(rows, row), rows)
+    columns = stored(rows.T)
+    terms = columns[:, :, None] * columns[:, None]
+    return stored(functools.reduce(lax.add, jnp.unstack(terms)))

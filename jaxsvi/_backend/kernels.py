@@ -15,8 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
 from jaxsvi._backend.batching import merge_batches, split_batches
-from jaxsvi._backend.versions import compiles_whole_loops
-from jaxsvi._backend.whole_loops import compiled_whole
+from jaxsvi._backend.whole_loops import compiled_whole, has_kernels
 from jaxsvi._types import Foreign, Integer
 
 T = TypeVar("T")
@@ -46,10 +45,6 @@ class BatchView(NamedTuple):
 
 def _is_view(node: Foreign) -> bool:
     return isinstance(node, BatchView)
-
-
-def has_kernels() -> bool:
-    return jax.default_backend() == "cpu" and compiles_whole_loops()
 
 
 def kernel(function: Callable[..., T], *args: PyTree) -> T:

@@ -13,7 +13,8 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray, Shaped, UInt32
 
-from jaxsvi._backend.kernels import has_kernels, kernel
+from jaxsvi._backend.kernels import kernel
+from jaxsvi._backend.whole_loops import has_kernels
 from jaxsvi._types import Foreign
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

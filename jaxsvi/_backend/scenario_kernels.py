@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._backend.derivatives import with_derivative_of
 from jaxsvi._backend.kernel_ops import entry
-from jaxsvi._backend.kernels import BatchView, has_kernels, kernel
+from jaxsvi._backend.kernels import BatchView, kernel
 from jaxsvi._backend.products import dot
+from jaxsvi._backend.whole_loops import has_kernels
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Matrix, Vector
 

@@ -14,9 +14,10 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxsvi._backend.versions import compiles_whole_loops
 from jaxsvi._types import Foreign
 
 T = TypeVar("T")
@@ -39,6 +40,21 @@ def compiled_whole(function: Callable[..., T], otherwise: Callable[..., T], *arg
 
     out = _choice.bind(*leaves, traced=traced, fallback=fallback)
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+
+_stored = Primitive("stored")
+
+
+def stored(tree: T) -> T:
+    """The same arrays, each computed once and in a loop of its own. They have no derivative.
+
+    XLA would compute an array again inside each use, and one entry at a time inside a maximum.
+    """
+    return jax.tree.map(_stored.bind, tree) if has_kernels() else tree
+
+
+def has_kernels() -> bool:
+    return jax.default_backend() == "cpu" and compiles_whole_loops()
 
 
 def _marked(traced: Foreign, *args: Array) -> list[Array]:
@@ -68,6 +84,19 @@ def _lower(context: Foreign, *args: PyTree, traced: Foreign, fallback: Foreign) 
     return mlir.lower_fun(chosen, multiple_results=True)(context, *args)
 
 
+def _lower_stored(context: Foreign, array: Foreign) -> Foreign:
+    def through_a_call(array: Array) -> Array:
+        return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
+
+    if not _stays_on_one_cpu(context.module_context):
+        return [array]
+    return mlir.lower_fun(through_a_call, multiple_results=False)(context, array)
+
+
+mlir.register_lowering(_stored, _lower_stored)
+_stored.def_abstract_eval(lambda like: like)
+_stored.def_impl(lambda array: array)
+batching.primitive_batchers[_stored] = lambda arrays, axes: (arrays[0], axes[0])
 mlir.register_lowering(_choice, _lower)
 _choice.def_abstract_eval(lambda *_, traced, fallback: traced.out_avals)
 _choice.def_impl(lambda *args, traced, fallback: fallback(*args))

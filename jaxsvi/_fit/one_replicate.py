@@ -18,7 +18,7 @@ from jaxsvi._inference.checks.uniqueness import unidentified
 from jaxsvi._inference.covariance.estimators import without_rounding_noise
 from jaxsvi._inference.covariance.jackknife import NewtonStep
 from jaxsvi._inference.covariance.passes import run_jackknife
-from jaxsvi._inference.estimate import corrected_covariance, inverses
+from jaxsvi._inference.estimate import Sizes, corrected_covariance, inverses
 from jaxsvi._inference.intervals.wald import standard_errors
 from jaxsvi._inference.value.moments import loss_moments
 from jaxsvi._linalg import diagonal, dot, safe_sqrt
@@ -74,6 +74,7 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
     if f_n.multiplier_count:
         own, multipliers = jnp.split(fields["x"], [S.dim - f_n.multiplier_count])
         fields |= {"x": own, "S": set_of_x(S, f_n), "_constraint_multipliers": multipliers}
+    freedom = estimator.degrees_of_freedom(f_n.length)
     fit = Fit(
         **fields,
         n=f_n.length,
@@ -82,12 +83,14 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         rank=numerical_rank(covariance),
         standard_error=error,
         unidentified=involved,
-        degrees_of_freedom=estimator.degrees_of_freedom(f_n.length),
+        degrees_of_freedom=freedom,
         _jackknife=jackknife,
         _rows_with_weight=jnp.asarray(f_n.count) if f_n.is_weighted else None,
         _constraint_counts=constraint_counts(f_n),
         _loss=loss_moments(f_n, estimator, x, found.value),
-        _unpadded=f_n.unpadded,
+        _unpadded=None
+        if f_n.unpadded is None
+        else Sizes(f_n.unpadded, jnp.asarray(freedom, x.dtype)),
     )
     status, departure = checked_status(*lax.stop_gradient((f_n, fit, terms, inverse))), None
     if found.interior is not None and not f_n.affine_in_x:

@@ -1,6 +1,6 @@
 """Take n out of the shapes, by rows of no weight, so that another n needs no new program.
 
-No padded fit reaches the user. Its static `n` counts the padding too, and `_n` is the true one.
+No padded fit reaches the user. Its static sizes mean nothing, and formulas read `_n` and `_freedom`.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from jaxsvi._inference.covariance.estimators import Clustered, Sample, Supplied
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.covariance.jackknife import Kept
 from jaxsvi._inference.covariance.passes import kept_rows
-from jaxsvi._inference.estimate import Estimate
+from jaxsvi._inference.estimate import Estimate, Sizes
 
 E = TypeVar("E", bound=Estimate)
 
@@ -75,14 +75,13 @@ def padded_fit(fit: E) -> E:
     if jackknife is not None and jackknife.kind == "row" and jackknife.others is None:
         kept = Kept(*map(lambda a, zero: with_length(a, length, zero), jackknife.kept, _NO_ROW))
         jackknife = dataclasses.replace(jackknife, kept=kept)
-    n, freedom = np.asarray(fit.n, fit.x.dtype), fit.degrees_of_freedom
+    sizes = Sizes(*(np.asarray(size, fit.x.dtype) for size in (fit.n, fit.degrees_of_freedom)))
     return dataclasses.replace(
         fit,
-        n=length,
-        degrees_of_freedom=length - 1 if freedom == fit.n - 1 else freedom,
+        n=0,
+        degrees_of_freedom=0,
         _jackknife=jackknife,
-        _rows_with_weight=n if fit._rows_with_weight is None else fit._rows_with_weight,
-        _unpadded=n,
+        _unpadded=sizes,
         _names=None,
         _group_labels=(),
     )

@@ -60,6 +60,13 @@ class Departure(NamedTuple):
     variables: Bool[Array, " q"]  # Those whose intervals showed it.
 
 
+class Sizes(NamedTuple):
+    """As arrays, so that one program serves them all."""
+
+    n: Float[HostOrDevice, ""]
+    degrees_of_freedom: Float[HostOrDevice, ""]
+
+
 @record
 class Estimate(Solution):
     """The fields of a `Fit`, which documents them. The functions below take one replicate."""
@@ -80,7 +87,7 @@ class Estimate(Solution):
     _constraint_counts: tuple[int, int] = static(default=(0, 0))
     _constraint_multipliers: Float[Array, "*batch m"] | None = None
     _loss: LossMoments | None = None
-    _unpadded: Float[HostOrDevice, ""] | None = None  # The true n, if `n` counts padding too.
+    _unpadded: Sizes | None = None  # If given, they hold in place of the static ones.
 
     __repr__ = Solution.__repr__
 
@@ -91,19 +98,26 @@ class Estimate(Solution):
 
     @property
     def _n(self) -> Scalar | int:
-        return self.n if self._unpadded is None else jnp.asarray(self._unpadded)
+        return self.n if self._unpadded is None else jnp.asarray(self._unpadded.n)
 
     @property
     def _rows(self) -> Scalar | int:
         """Those that have any weight."""
-        return self.n if self._rows_with_weight is None else self._rows_with_weight
+        return self._n if self._rows_with_weight is None else self._rows_with_weight
 
     @property
     def _freedom(self) -> Scalar | int:
         """`degrees_of_freedom`, without the rows of no weight."""
-        if self._rows_with_weight is None:
-            return self.degrees_of_freedom
-        return jnp.minimum(self._rows_with_weight - 1, self.degrees_of_freedom)
+        most = (
+            self.degrees_of_freedom
+            if self._unpadded is None
+            else jnp.asarray(self._unpadded.degrees_of_freedom)
+        )
+        return (
+            most
+            if self._rows_with_weight is None
+            else jnp.minimum(self._rows_with_weight - 1, most)
+        )
 
     @property
     def _enlarged_names(self) -> Names | None:

@@ -30,7 +30,9 @@ def read_data(**named: Unchecked) -> list[Array]:
     require_finite({name: a.reshape(-1) if not a.ndim else a for name, a in arrays.items()})
     warn_if_cut(list(arrays.values()))
     dtype = working_dtype([a for a in arrays.values() if a.ndim])
-    return [undivided(jnp.asarray(array.astype(dtype, copy=False), dtype)) for array in arrays.values()]
+    return [
+        undivided(jnp.asarray(array.astype(dtype, copy=False), dtype)) for array in arrays.values()
+    ]
 
 
 def row_weights(weights: Unchecked, data: Float[Array, "n ..."]) -> Float[Array, " n"] | None:

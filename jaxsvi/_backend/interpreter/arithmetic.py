@@ -162,6 +162,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "sqrt": np.sqrt,
     "square": np.square,
     "stop_gradient": np.asarray,
+    "stored": np.asarray,
     "sub": np.subtract,
     "tanh": np.tanh,
     "xor": np.bitwise_xor,

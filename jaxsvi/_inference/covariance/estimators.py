@@ -93,7 +93,7 @@ def _deviations(f_n: SampleAverage, x: Vector) -> Float[Array, "n q"]:
     # Subtracting a row first leaves a component without noise at exactly zero.
     values = f_n.values(x)
     shifted = values - values[jnp.argmax(f_n.weights) if f_n.is_weighted else 0][None]
-    return f_n.weighted(shifted - jnp.mean(f_n.weighted(shifted), axis=0, keepdims=True))
+    return f_n.weighted(shifted - jnp.sum(f_n.weighted(shifted), axis=0, keepdims=True) / f_n.n)
 
 
 def without_rounding_noise(covariance: Matrix, terms: Vector) -> Matrix:

@@ -9,17 +9,21 @@ Each of those limits is a *facet* of the cell: the k floors come first, and then
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._affine.tableau import cell_limits
 from jaxsvi._backend.kernel_ops import (
+    all_but,
     entry,
     greater,
     largest,
     pivot_terms,
     positions,
     row_products,
+    stored,
+    whole_registers,
     with_entry,
 )
 from jaxsvi._inference.intervals.cell_by_cell.projection import Hypothesis
@@ -67,31 +71,62 @@ class Experiment(NamedTuple):
         return cell_limits(states == BASIC, self.lower, self.upper, at_lower, at_upper)
 
 
+def squared(experiment: Experiment) -> Experiment:
+    """The form that cells are made from, in which every array has an entry for each row.
+
+    The target's rows stay last. Like the idle ones before them, they are basic and have no limits.
+    """
+    (matrix, noise, values, terms), k = experiment.rows, len(experiment.states)
+    size, d = whole_registers(k + 2), noise.shape[1]
+
+    def extended(array: Array, filling: float = 0) -> Array:
+        return jnp.pad(array, (0, size - k), constant_values=filling)
+
+    def spaced(rows: Array) -> Array:
+        return jnp.concatenate(
+            [rows[:k], jnp.zeros((size - k - 2, *rows.shape[1:]), rows.dtype), rows[k:]]
+        )
+
+    matrix = jnp.pad(matrix, ((0, 0), (0, size - k)))
+    noise = jnp.pad(noise, ((0, 0), (0, whole_registers(d) - d)))
+    return Experiment(
+        Rows(*map(spaced, (matrix, noise, values, terms))),
+        extended(experiment.states, BASIC),
+        extended(experiment.held),
+        extended(experiment.lower, -jnp.inf),
+        extended(experiment.upper, jnp.inf),
+        extended(experiment.rounding),
+        experiment.resolution,
+    )
+
+
 class Cell(NamedTuple):
-    """The experiment in one cell. The k + 1 rows end with the target."""
+    """The experiment in one cell. The last entry of `spread` and `hypothesis` is the target's."""
 
     states: States
     is_regular: Flag
-    matrix: Float[Array, "k+1 k"]
+    matrix: Float[Array, "k k"]
+    curvature: Float[Array, " k"]  # Its diagonal.
+    effect: Float[Array, " k"]  # Of each held quantity on the target.
     target: Scalar
-    spread: Float[Array, " k+1"]
+    spread: Float[Array, " k"]
     hypothesis: Hypothesis
-
-    @property
-    def gaps(self) -> Float[Array, " facets"]:
-        """How far inside each facet the observation is, beyond rounding, in its own units."""
-        _, floor, ceiling, rounding = self.hypothesis
-        unit = nonzero_or_one(self.spread)
-        return jnp.concatenate([((gap - rounding) * unit)[:-1] for gap in (-floor, ceiling)])
+    # How far inside each facet the observation is, beyond rounding, in standard errors.
+    distances: Float[Array, "2 k"]
 
     @property
     def is_redundant(self) -> Flag:
         """Whether it is only a slice of the cell in which a variable superbasic here is basic."""
-        could_enter = (diagonal(self.matrix[:-1]) != 0) & (self.spread[:-1] > 0)
+        could_enter = (self.curvature != 0) & (self.spread > 0)
         return jnp.any((self.states == SUPERBASIC) & could_enter)
 
-    def facets_within(self, errors: Scalar) -> Bool[Array, " facets"]:
-        return self.gaps <= errors * jnp.tile(self.spread[:-1], 2)
+    def facets_within(self, errors: Scalar) -> Bool[Array, "2 k"]:
+        return self.distances <= jnp.where(self.spread > 0, errors, 0)[None]
+
+
+def by_side(array: Float[Array, " k"]) -> Float[Array, "2 k"]:
+    """As it is for the floors, and negated for the ceilings."""
+    return array[None] * np.array([[1], [-1]], array.dtype)
 
 
 def across(states: States, facet: Integer) -> States:
@@ -107,39 +142,54 @@ def _least_coupling(like: Float[Array, "..."]) -> float:
     return float(tolerance(like) ** 0.5)
 
 
+def _of_constraints(like: Float[Array, " k"]) -> np.ndarray:
+    """Ones, with zeros for the target's rows."""
+    return (np.arange(len(like)) < len(like) - 2).astype(like.dtype)
+
+
 def _exchanged(rows: Rows, swapped: Bool[Array, " k"]) -> tuple[Rows, Flag]:
     """Swap basic and held quantities by Gauss–Jordan steps, and say whether that can be done.
 
     It leaves the values as they were. An entry that cancels becomes exactly zero, which is how
     singular cells and pinned quantities are known.
     """
-    k = len(swapped)
-    row_ids, column_ids = positions(k + 2), positions(k)
+    k, ids = len(swapped), positions(len(swapped))
 
     def next_column(after: Array) -> Array:
-        return jnp.min(jnp.where(swapped & (column_ids > after), column_ids, k))
+        return jnp.min(stored(jnp.where(swapped & (ids > after), ids, k)))
 
     def step(carry: tuple) -> tuple:
         (matrix, noise, values, terms), waiting, row_of, column_of, c, _ = carry
         column = jnp.abs(entry(matrix, c, axis=1))
-        r, size = largest(jnp.where(waiting, column, 0))
+        r, size = largest(column * waiting)
         least = jnp.where(r == c, tolerance(column), _least_coupling(column))
-        is_regular = size > least * largest(column[:-2])[1]
+        is_regular = size > least * largest(column * _of_constraints(column))[1]
         matrix, left, right = pivot_terms(matrix, r, c)
-        in_row, rate = row_ids == r, entry(right, c)
-        pivot_noise = entry(noise, r) * rate
+        others, rate = all_but(r, left), entry(right, c)
+        pivot_noise = stored(entry(noise, r) * rate)
         rows = Rows(
             unless_cancelled(matrix + left[:, None] * right[None], matrix),
-            with_entry(noise, r, jnp.zeros_like(pivot_noise)) - left[:, None] * pivot_noise[None],
+            noise * others[:, None] - left[:, None] * pivot_noise[None],
             values,
-            jnp.where(in_row, 0, terms) + jnp.abs(left * rate) * entry(terms, r),
+            terms * others + jnp.abs(left * rate) * stored(entry(terms, r)),
         )
-        row_of = jnp.where(row_ids == c, r, row_of)
-        column_of = jnp.where(column_ids == r, c, column_of)
-        return rows, waiting & ~in_row, row_of, column_of, next_column(c), is_regular
+        return (
+            rows,
+            waiting * others,
+            with_entry(row_of, c, r),
+            with_entry(column_of, r, c),
+            next_column(c),
+            is_regular,
+        )
 
-    waiting = jnp.pad(swapped, (0, 2))
-    first = (rows, waiting, row_ids, column_ids, next_column(jnp.int32(-1)), jnp.bool_(True))
+    first = (
+        rows,
+        swapped.astype(rows.values.dtype),
+        ids,
+        ids,
+        next_column(jnp.int32(-1)),
+        jnp.bool_(True),
+    )
     rows, _, row_of, column_of, _, is_regular = lax.while_loop(
         lambda carry: (carry[-2] < k) & carry[-1], step, first
     )
@@ -149,41 +199,49 @@ def _exchanged(rows: Rows, swapped: Bool[Array, " k"]) -> tuple[Rows, Flag]:
 
     matrix = reordered(reordered(rows.matrix, row_of), column_of, 1)
     noise, terms = reordered(rows.noise, row_of), reordered(rows.noise_terms, row_of)
-    return Rows(matrix, noise, rows.values, terms), is_regular
+    return Rows(*stored((matrix, noise)), rows.values, stored(terms)), is_regular
 
 
-def join_target(rows: Float[Array, " parts *rest"]) -> Float[Array, " parts-1 *rest"]:
-    """Join the two parts of the target."""
-    return jnp.concatenate([rows[:-2], rows[-2:-1] + rows[-1:]])
+def _with_whole_target(rows: Float[Array, " k *rest"]) -> Float[Array, " k *rest"]:
+    """Add the first part of the target to the last, and leave its own row idle."""
+    parts = jnp.stack([jnp.zeros_like(rows[-1]), rows[-2] + rows[-1]])
+    return stored(lax.dynamic_update_slice_in_dim(rows, stored(parts), len(rows) - 2, 0))
 
 
 def enter(experiment: Experiment, states: States) -> Cell:
     """The experiment in any cell. Each is reached from the estimate's, so no rounding piles up."""
-    swapped = (states == BASIC) != (experiment.states == BASIC)
+    swapped = stored((states == BASIC) != (experiment.states == BASIC))
     (matrix, noise, values, terms), is_regular = _exchanged(experiment.rows, swapped)
     before = experiment.held_in(experiment.states)
-    moves = experiment.held_in(states) - jnp.where(swapped, values[:-2], before)
-    values = jnp.append(jnp.where(swapped, before, values[:-2]), values[-2:])
-    values = join_target(unless_cancelled(values + dot(matrix, moves), values))
+    moves = stored(experiment.held_in(states) - jnp.where(swapped, values, before))
+    values = jnp.where(swapped, before, values)
+    values = _with_whole_target(stored(unless_cancelled(values + dot(matrix, moves), values)))
 
-    ones = jnp.ones_like(noise[0])
-    unseen = jnp.pad(experiment.resolution * terms[:-2], (0, 2))
-    is_noisy = jnp.sqrt(dot(noise**2, ones)) > tolerance(noise) * terms + unseen
-    noise = join_target(jnp.where(is_noisy[:, None], noise, 0))
-    spread = jnp.sqrt(dot(noise**2, ones))
-    scale, (floor, ceiling) = 1 / nonzero_or_one(spread), experiment.limits_in(states)
-    hypothesis = Hypothesis(
-        row_products(noise * scale[:, None]),
-        (jnp.append(floor, -jnp.inf) - values) * scale,
-        (jnp.append(ceiling, jnp.inf) - values) * scale,
-        (jnp.pad(experiment.rounding, (0, 1)) + unseen[:-1]) * scale + tolerance(scale),
+    unseen = experiment.resolution * terms * _of_constraints(terms)
+    size = jnp.sqrt(dot(stored(noise**2), jnp.ones_like(noise[0])))
+    is_noisy = stored((size > tolerance(noise) * terms + unseen).astype(noise.dtype))
+    covariance = row_products(_with_whole_target(stored(noise * is_noisy[:, None])))
+    spread = stored(jnp.sqrt(stored(diagonal(covariance))))
+    scale = stored(1 / nonzero_or_one(spread))
+
+    floor, ceiling = (stored((limit - values) * scale) for limit in experiment.limits_in(states))
+    rounding = stored((experiment.rounding + unseen) * scale + tolerance(scale))
+    return Cell(
+        states,
+        is_regular,
+        matrix,
+        curvature=stored(diagonal(matrix)),
+        effect=matrix[-2] + matrix[-1],
+        target=values[-1],
+        spread=spread,
+        hypothesis=Hypothesis(covariance * scale[:, None] * scale[None], floor, ceiling, rounding),
+        distances=stored(jnp.stack(stored((-floor - rounding, ceiling - rounding)))),
     )
-    return Cell(states, is_regular, join_target(matrix), values[-1], spread, hypothesis)
 
 
 def blockers(
-    experiment: Experiment, cell: Cell, facets: Bool[Array, " facets"], critical: Float[Array, " r"]
-) -> tuple[Int[Array, " facets"], Bool[Array, " 2"]]:
+    experiment: Experiment, cell: Cell, facets: Bool[Array, "2 k"], critical: Float[Array, " r"]
+) -> tuple[Int[Array, "2 k"], Bool[Array, " 2"]]:
     """Look beyond those of the `facets` that lead into a singular cell.
 
     On such a facet the solution slides along a line. The facet that stops it must be crossed too,
@@ -191,9 +249,8 @@ def blockers(
     from that facet, the target is unbounded. The second result says so, for its lower and upper
     end.
     """
-    k, gaps = len(cell.states), greater(cell.gaps, 0)
-    facet_ids, plausible = positions(2 * k), cell.facets_within(jnp.sqrt(critical[1]))
-    singular = facets & jnp.tile(diagonal(cell.matrix[:-1]) == 0, 2)
+    k = len(cell.states)
+    facet_ids = positions(2 * k).reshape(2, k)
 
     def slide(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, found, unbounded = carry
@@ -202,17 +259,24 @@ def blockers(
             jnp.where(facet < k, facet, facet - k),
             jnp.where(facet < k, facet + k, facet - k),
         )
-        rates = entry(cell.matrix, i, axis=1) * jnp.where(facet < k, 1.0, -1.0)
-        closing = jnp.concatenate([-rates[:-1], rates[:-1]])
-        closes = closing > _least_coupling(rates) * largest(jnp.abs(closing))[1]
+        way = jnp.where(facet < k, 1.0, -1.0)
+        rates, effect = way * entry(cell.matrix, i, axis=1), way * entry(cell.effect, i)
+        closing = by_side(-rates * _of_constraints(rates))
+        closes = closing > _least_coupling(rates) * largest(jnp.abs(closing[0]))[1]
+        gaps = greater(cell.distances, 0) * nonzero_or_one(cell.spread)[None]
         steps = jnp.where(closes, gaps / closing, jnp.inf)
         # A variable that leaves a bound stops at its other one, at the latest.
         width = jnp.where(cell.states == BASIC, jnp.inf, experiment.upper - experiment.lower)
         blocker, nearness = largest(-jnp.where(facet_ids == opposite, entry(width, i), steps))
         endless = nearness == -jnp.inf
         found = jnp.where((facet_ids == facet) & ~endless, blocker, found)
-        unbounded |= endless & entry(plausible, facet) & jnp.stack([rates[-1] < 0, rates[-1] > 0])
+        is_plausible = entry(cell.facets_within(jnp.sqrt(critical[1])).ravel(), facet)
+        unbounded |= endless & is_plausible & jnp.stack([effect < 0, effect > 0])
         return waiting & (facet_ids != facet), found, unbounded
 
-    first = (singular, jnp.full(2 * k, -1, jnp.int32), jnp.zeros(2, bool))
+    first = (
+        facets & (cell.curvature == 0)[None],
+        jnp.full((2, k), -1, jnp.int32),
+        jnp.zeros(2, bool),
+    )
     return lax.while_loop(lambda carry: jnp.any(carry[0]), slide, first)[1:]

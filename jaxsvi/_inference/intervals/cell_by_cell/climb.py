@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvi._backend.kernel_ops import lesser, with_entry
+from jaxsvi._backend.kernel_ops import lesser, stored, with_entry
 from jaxsvi._inference.intervals.cell_by_cell import facets
 from jaxsvi._inference.intervals.cell_by_cell.cell import Cell, Experiment, States, blockers, enter
 from jaxsvi._inference.intervals.cell_by_cell.frontier import (
@@ -38,12 +38,16 @@ def reach(critical: Float[Array, " ranks"]) -> Scalar:
 
 
 def _worth_crossing(
-    cell: Cell, met: Bool[Array, "2 size"], accepts: Flag, critical: Float[Array, " ranks"]
-) -> Bool[Array, " facets"]:
+    cell: Cell,
+    slopes: Float[Array, " k"],
+    met: Bool[Array, "2 k"],
+    accepts: Flag,
+    critical: Float[Array, " ranks"],
+) -> Bool[Array, "2 k"]:
     """From a rejected cell, the facets that ruled it out may lead to one that is accepted."""
-    is_strong = jnp.abs(facets.slopes(cell)) >= _WEAK * cell.spread[-1]
-    matters = accepts & is_strong & cell.facets_within(reach(critical))
-    return cell.is_regular & (met[:, :-1].ravel() | matters)
+    is_strong = jnp.abs(slopes) >= _WEAK * cell.spread[-1]
+    matters = accepts & is_strong[None] & cell.facets_within(reach(critical))
+    return stored(cell.is_regular & (met | matters))
 
 
 class _Climb(NamedTuple):
@@ -68,7 +72,8 @@ def _one_end(
         end, _, met = accepted(cell.hypothesis, start, sign, critical, _AHEAD)
         end = in_target_units(cell, end, sign)
         accepts = cell.is_regular & (end.value > -jnp.inf)
-        crossed = _worth_crossing(cell, met, accepts, critical)
+        slopes = facets.slopes(cell)
+        crossed = _worth_crossing(cell, slopes, met, accepts, critical)
         second_facets, unbounded = blockers(experiment, cell, crossed, critical)
         value = jnp.where(jnp.where(sign > 0, unbounded[1], unbounded[0]), jnp.inf, end.value)
         value = jnp.where(accepts, value, -jnp.inf)
@@ -81,16 +86,16 @@ def _one_end(
         idle = jnp.where(progress, 0, jnp.where(beam == HIGHEST, idle + 1, idle))
         is_rugged |= accepts & facets.hem_in(cell, end, _HEMMED)
 
-        hopes = facets.forecasts(cell, sign, critical[1]) - origin
-        hopes = jnp.where(crossed, jnp.where(accepts, hopes, lesser(hopes, 0)), -jnp.inf)
+        hopes = facets.forecasts(cell, slopes, sign, critical[1]) - origin
+        hopes = stored(jnp.where(crossed, jnp.where(accepts, hopes, lesser(hopes, 0)), -jnp.inf))
         height = jnp.where(accepts, end.value - origin, 0)
         # Neighbours often share an end. The earliest goes first, or a plateau might never be left.
         height -= total.astype(height.dtype) * tolerance(height) * nonzero_or_one(jnp.abs(height))
         for which, scores in [(HIGHEST, facets.holding_first(hopes, end)), (HOPEFUL, hopes)]:
             frontier = frontier.add(which, states, second_facets, scores, height)
-        seen = with_entry(seen, total, key(states))
+        seen = with_entry(seen, total, stored(key(states)))
         may_climb, least_hope = (idle < _PATIENCE) | is_rugged, _OPTIMISM * (best[1].value - origin)
-        frontier, candidate = frontier.take(seen, may_climb, least_hope, beam)
+        frontier, candidate = frontier.take(seen, total + 1, may_climb, least_hope, beam)
         return _Climb(frontier, candidate, seen, total + 1, idle, is_rugged, best)
 
     def goes_on(state: _Climb) -> Flag:
@@ -107,7 +112,7 @@ def _one_end(
         total=jnp.int32(0),
         idle=jnp.int32(0),
         is_rugged=jnp.bool_(False),
-        best=(experiment.states, no_end(-jnp.inf, experiment.rows.values[1:])),
+        best=(experiment.states, no_end(-jnp.inf, experiment.rows.values)),
     )
     return lax.while_loop(goes_on, visit, start).best
 

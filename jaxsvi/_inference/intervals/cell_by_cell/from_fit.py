@@ -21,7 +21,7 @@ from jaxsvi._backend import (
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Hull, known_constraints
 from jaxsvi._inference.intervals.cell_by_cell import calibration, experiments
-from jaxsvi._inference.intervals.cell_by_cell.cell import Experiment
+from jaxsvi._inference.intervals.cell_by_cell.cell import Experiment, squared
 from jaxsvi._inference.intervals.cell_by_cell.climb import climb, reach
 from jaxsvi._inference.intervals.cell_by_cell.enumeration import (
     MOST_CELLS,
@@ -227,4 +227,6 @@ def _search(
     part: TargetPart,
     clipped_at: Float[Array, " 2"],
 ) -> tuple[Int[Array, "2 k"], End]:
-    return search(part.within(shared), critical, clipped_at)
+    k = len(shared.states)
+    states, ends = search(squared(part.within(shared)), critical, clipped_at)
+    return states[:, :k], ends._replace(face=ends.face[:, : k + 1])

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsvi._backend.kernel_ops import entry, largest, with_entry
+from jaxsvi._backend.kernel_ops import entry, is_among, largest, stored, with_entry
 from jaxsvi._inference.intervals.cell_by_cell.cell import States, across
 from jaxsvi._types import Flag, Integer, Scalar
 
@@ -32,7 +32,7 @@ def key(states: States) -> Integer:
     return jnp.sum(states * powers.astype(np.int32), dtype=jnp.int32)
 
 
-def _priority(beam: Integer | int, end: Scalar, scores: Float[Array, " facets"]) -> Scalar:
+def _priority(beam: Integer | int, end: Scalar, scores: Float[Array, "..."]) -> Scalar:
     best = largest(scores)[1]
     return jnp.where((beam == HIGHEST) & (best > -jnp.inf), end, best)
 
@@ -63,19 +63,24 @@ class Frontier(NamedTuple):
         self,
         beam: int,
         states: States,
-        blockers: Int[Array, " facets"],
-        scores: Float[Array, " facets"],
+        blockers: Int[Array, "2 k"],
+        scores: Float[Array, "2 k"],
         end: Scalar,
     ) -> Self:
         """The beam's cell of least priority makes room."""
         row, new = (
-            self._first(beam, -1)[0],
-            (states, blockers, scores, _priority(beam, end, scores)),
+            stored(self._first(beam, -1)[0]),
+            (states, blockers.ravel(), scores.ravel(), stored(_priority(beam, end, scores))),
         )
         return type(self)(*(with_entry(a, row, one) for a, one in zip(self, new, strict=True)))
 
     def take(
-        self, seen: Int[Array, " cells"], may_climb: Flag, least_hope: Scalar, last_beam: Integer
+        self,
+        seen: Int[Array, " cells"],
+        count: Integer,
+        may_climb: Flag,
+        least_hope: Scalar,
+        last_beam: Integer,
     ) -> tuple[Self, Candidate]:
         """Cross the best facet of a beam's first cell, until that leads to a cell not yet seen.
 
@@ -87,16 +92,17 @@ class Frontier(NamedTuple):
             (highest, end), (hopeful, hope) = now._first(HIGHEST), now._first(HOPEFUL)
             climbs, leaps = may_climb & (end > -jnp.inf), hope > least_hope
             beam = (leaps & ((last_beam == HIGHEST) | ~climbs)).astype(jnp.int32)
-            row = jnp.where(beam == HIGHEST, highest, hopeful)
-            facet = largest(entry(now.scores, row))[0]
+            row = stored(jnp.where(beam == HIGHEST, highest, hopeful))
+            scores = stored(entry(now.scores, row))
+            facet = largest(scores)[0]
             states = across(entry(now.states, row), facet)
-            states = across(states, entry(entry(now.blockers, row), facet))
-            untried = with_entry(entry(now.scores, row), facet, jnp.full_like(end, -jnp.inf))
+            states = stored(across(states, entry(entry(now.blockers, row), facet)))
+            untried = stored(with_entry(scores, facet, jnp.full_like(end, -jnp.inf)))
             return (
                 with_entry(now.scores, row, untried),
-                with_entry(now.priority, row, _priority(beam, end, untried)),
+                with_entry(now.priority, row, stored(_priority(beam, end, untried))),
                 Candidate(states, beam, climbs | leaps),
-                (climbs | leaps) & jnp.any(seen == key(states)),
+                (climbs | leaps) & is_among(key(states), seen, count),
             )
 
         none = Candidate(self.states[0], last_beam, jnp.bool_(False))

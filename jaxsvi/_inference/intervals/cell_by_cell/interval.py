@@ -40,7 +40,6 @@ from jaxsvi._inference.intervals.cell_by_cell.cell import (
     States,
     blockers,
     enter,
-    join_target,
 )
 from jaxsvi._inference.intervals.cell_by_cell.enumeration import next_cell, possible_states
 from jaxsvi._inference.intervals.cell_by_cell.projection import (
@@ -183,7 +182,7 @@ def hull_over_every_cell(
         states, more = next_cell(states, first, possible)
         return states, more & jnp.any(best[1].value < clipped_at), best
 
-    nothing = (experiment.states, no_end(-jnp.inf, experiment.rows.values[1:]))
+    nothing = (experiment.states, no_end(-jnp.inf, experiment.rows.values))
     start = (first, jnp.bool_(True), jax.tree.map(lambda a: jnp.stack([a, a]), nothing))
     return lax.while_loop(lambda carry: carry[1], visit, start)[-1]
 
@@ -223,7 +222,10 @@ def smooth_end(experiment: Experiment, states: States, end: End, sign: Scalar) -
     before = experiment.held_in(experiment.states)
     start = Tableau(matrix, values, padded(before), padded(experiment.states == BASIC))
     there = start.moved_to(padded(states == BASIC), padded(experiment.held_in(states)))
-    noise, values = join_target(there.matrix[:, k + 2 :]), join_target(there.values)
+    noise, values = (
+        jnp.concatenate([a[:k], a[k : k + 1] + a[k + 1 :]])
+        for a in (there.matrix[:, k + 2 :], there.values)
+    )
     floor, ceiling = experiment.limits_in(states)
     limits = jnp.where(end.face[:k] > 0, floor, jnp.where(end.face[:k] < 0, ceiling, 0))
     unit = nonzero_or_one(lax.stop_gradient(row_norms(noise)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvi._backend.kernel_ops import entry, greater, largest, lesser, pivot, positions
+from jaxsvi._backend.kernel_ops import entry, greater, largest, lesser, pivot, positions, stored
 from jaxsvi._linalg import diagonal, dot, epsilon, tolerance
 from jaxsvi._types import Flag, Integer, Scalar
 
@@ -49,8 +49,8 @@ def path_rates(
     variance = entry(column, moved)
     # Large coefficients on the active constraints leave as much more rounding in what is left.
     is_free = variance > tolerance(column) + 8 * epsilon(column) * dot(column, column)
-    follows = (at.face != 0) | (is_free & (diagonal(at.swept) > tolerance(column)))
-    return jnp.where(follows, direction * column, 0), jnp.where(is_free, variance, 0)
+    follows = (at.face != 0) | (is_free & (stored(diagonal(at.swept)) > tolerance(column)))
+    return stored((jnp.where(follows, direction * column, 0), jnp.where(is_free, variance, 0)))
 
 
 def next_breakpoint(
@@ -84,7 +84,7 @@ def sweep(
     """Make a constraint active on this side and with this multiplier, or let it go if it is."""
     here, enters = positions(len(at.face)) == changing, entry(at.face, changing) == 0
     limit = jnp.where(at.face > 0, hypothesis.floor, hypothesis.ceiling)
-    face = jnp.where(here, jnp.where(enters, side, 0), at.face)
+    face = stored(jnp.where(here, jnp.where(enters, side, 0), at.face))
     return at._replace(
         swept=pivot(at.swept, changing, changing),
         point=jnp.where(here, jnp.where(enters, multiplier, limit), at.point),
