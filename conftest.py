@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 from tests.shapes import check_at_run_time
@@ -45,6 +46,8 @@ def names_for_docstrings(request):
     if isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
         request.addfinalizer(lambda: pyplot.close("all"))
+        request.addfinalizer(compilation_cache.reset_cache)
+        request.addfinalizer(lambda: jax.config.update("jax_compilation_cache_dir", None))
         exec(
             doctest.script_from_examples(jaxsvi.__doc__),
             request.getfixturevalue("doctest_namespace"),

@@ -90,7 +90,7 @@ def _critical_values(effects, leverage, curvature_ratio, curvature, series, out)
 
 
 def _climber(q):
-    """Rows are padded to whole registers. A tableau's columns are J's, the noise's and the values."""
+    """A tableau's columns are J's, the noise's and the values, padded to whole registers."""
     wide, span = -(-q // 4) * 4, -(-(2 * q + 1) // 4) * 4
 
     def pivot_for(columns):
@@ -179,7 +179,7 @@ def _climber(q):
 
     @jit
     def climb(start, is_basic, j, sign, critical, clipped_at):
-        """How far the target can go the way of `sign`. A cell's bits say which kinks are crossed."""
+        """How far the target can go the way of `sign`. A cell's bits are the kinks crossed."""
         T, S, columns = start.copy(), np.zeros((q, wide)), np.zeros((q, wide))
         row, point, floor = np.empty(span), np.empty(q), np.empty(q)
         spread, scale, with_target = np.empty(q), np.empty(q), np.empty(q)

@@ -17,8 +17,11 @@ The examples in docstrings take these names as given.
 ...     return svi.models.road_network([0, 0], [1, 1], days, [1, 2], 4, b=1, power=1)
 """
 
-from jaxsvi import examples, models, plot
+from typing import TYPE_CHECKING
+
+from jaxsvi import models
 from jaxsvi._backend.devices import use_all_cores
+from jaxsvi._backend.disk_cache import use_disk_cache
 from jaxsvi._backend.versions import warn_of_faulty_jaxlib as _warn_of_faulty_jaxlib
 from jaxsvi._fit.fit import fit
 from jaxsvi._fit.fit_batch import fit_batch
@@ -33,6 +36,7 @@ from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid
 from jaxsvi._inference.regions.score import ScoreRegion
+from jaxsvi._lazy import deferred as _deferred
 from jaxsvi._normal_map import normal_map, normal_map_derivative
 from jaxsvi._pickles import keep_released_names as _keep_released_names
 from jaxsvi._problem.problem import AffineProblem, Problem
@@ -56,8 +60,19 @@ from jaxsvi._status import (
     PrecisionWarning,
     Status,
 )
-from jaxsvi._study.coverage import coverage_study
-from jaxsvi._study.study import Study
+
+if TYPE_CHECKING:
+    from jaxsvi import examples, plot
+    from jaxsvi._study.coverage import coverage_study
+    from jaxsvi._study.study import Study
+else:
+    __getattr__, __dir__ = _deferred(
+        globals(),
+        examples="jaxsvi.examples",
+        plot="jaxsvi.plot",
+        coverage_study="jaxsvi._study.coverage",
+        Study="jaxsvi._study.study",
+    )
 
 _warn_of_faulty_jaxlib()
 _keep_released_names()
@@ -110,4 +125,5 @@ __all__ = [
     "score_region",
     "solve",
     "use_all_cores",
+    "use_disk_cache",
 ]

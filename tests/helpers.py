@@ -79,12 +79,13 @@ def quietly(function, *args, **kwargs):
 
 
 @contextmanager
-def counting_compilations():
+def counting_compilations(*, traces=False):
+    kinds = ("backend_compile_duration", *["jaxpr_trace_duration"] * traces)
     events = []
 
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
+    def listen(name, *_, fun_name=None, **__):
+        if name.endswith(kinds):
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -103,8 +103,10 @@ def test_new_data_sets_and_problems_compile_nothing():
     def run(k):
         shift = np.full(3, 0.1 * k)
         problem = svi.Problem(lambda x, s: squares(x, s) + shift, svi.Box(-k, [k + 1, 2, 3]))
-        svi.fit(problem, (Xs[k], ys[k])).confidence_interval(0.9 + k / 100, method="wald")
+        fit = svi.fit(problem, (Xs[k], ys[k]))
+        fit.confidence_interval(0.9 + k / 100), fit.confidence_interval(method="wald")
 
+    jax.clear_caches()
     with counting_compilations() as first:
         run(0)
     with counting_compilations() as later:

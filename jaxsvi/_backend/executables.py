@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxsvi._backend.interpreter.compiled_parts import on_host, tracing
-from jaxsvi._backend.interpreter.steps import Meter, TooMuchWork, size_of, steps_of
+from jaxsvi._backend.interpreter.steps import BetterCompiled, Meter, size_of, steps_of
 from jaxsvi._backend.tuning import Tuning, compiler_options
 from jaxsvi._types import Foreign
 
@@ -49,7 +49,7 @@ def _for_a_device(value: Foreign, like: Foreign) -> Foreign:
 
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
-    """A trace makes millions of objects that stay alive. Searching them takes a fifth of its time."""
+    """A trace makes many objects that stay alive. Searching them takes a fifth of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -76,7 +76,7 @@ class Executable(Generic[T]):
         if self._is_interpreted and _numpy_may_run(arrays):
             try:
                 return self._interpreted(*arrays)
-            except TooMuchWork:
+            except BetterCompiled:
                 self._is_interpreted = False
         return self._compiled(*arrays)
 
@@ -89,7 +89,7 @@ class Executable(Generic[T]):
         jaxpr = traced.jaxpr
         # An effect could not be taken back, and NumPy has no weak types.
         if jaxpr.effects or any(out.weak_type and out.ndim for out in jaxpr.out_avals):
-            raise TooMuchWork
+            raise BetterCompiled
         self._budget = self._budget or _WORK_TO_COMPILE * size_of(jaxpr)
         meter = Meter(min(self._budget / _FEWEST_CALLS, self._budget - self._work))
         with np.errstate(all="ignore"):

@@ -6,10 +6,11 @@ from jaxtyping import PyTree, Shaped
 
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.executables import are_untied
-from jaxsvi._types import HostOrDevice
+from jaxsvi._types import Foreign, HostOrDevice
 
 _DOUBLING_UP_TO = 1024  # Beyond this, rows take time, and an eighth more is the most.
 _MOST_BYTES = 2**25
+FEW_ROWS = 4096  # The most to pad, where padding makes a formula slower.
 
 
 def may_be_padded(tree: PyTree) -> bool:
@@ -30,9 +31,10 @@ def padded_length(n: int) -> int:
 
 
 def with_length(
-    array: Shaped[HostOrDevice, " n *row"], length: int, filling: HostOrDevice | int
-) -> Shaped[np.ndarray, " length *row"]:
+    array: Shaped[HostOrDevice, " n *row"], length: int, filling: int | None = None
+) -> Foreign:
+    """By default the first row is repeated, so that a function of rows meets nothing new."""
     rows = np.asarray(array)
     longer = np.empty((length, *rows.shape[1:]), rows.dtype)
-    longer[: len(rows)], longer[len(rows) :] = rows, filling
+    longer[: len(rows)], longer[len(rows) :] = rows, rows[0] if filling is None else filling
     return longer

@@ -30,7 +30,7 @@ DEFAULT = Tuning()
 
 
 @functools.cache
-def compiler_options(tuning: Tuning) -> dict[str, bool | int]:
+def compiler_options(tuning: Tuning) -> dict[str, Foreign]:
     """Those that this XLA knows. One that XLA_FLAGS sets is left alone."""
     flags = os.environ.get("XLA_FLAGS", "")
     return {k: value for k, value in tuning.options if k not in flags and _is_known(k, value)}

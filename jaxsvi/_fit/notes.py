@@ -47,7 +47,7 @@ def labels_of_essential(fit: Estimate, tables: dict[str, Foreign]) -> Labels:
         indexes = (index for index in map(row_labels, tables.values()) if index is not None)
         labels = next((index for index in indexes if len(index) == fit.n), range(fit.n))
     if fit._jackknife.kind == "block":
-        codes = np.asarray(Groups("block", fit._jackknife.kept.share.shape[-1]).codes(fit.n))
+        codes = Groups("block", fit._jackknife.kept.share.shape[-1]).codes(fit.n, np)
         rows = [np.flatnonzero(codes == k) for k in numbers]
         return tuple(
             (k, f"{k} (rows {labels[r[0]]} to {labels[r[-1]]})")

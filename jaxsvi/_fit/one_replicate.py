@@ -87,7 +87,7 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         _jackknife=jackknife,
         _rows_with_weight=jnp.asarray(f_n.count) if f_n.is_weighted else None,
         _constraint_counts=constraint_counts(f_n),
-        _loss=loss_moments(f_n, estimator, x, found.value),
+        _loss=loss_moments(f_n, estimator, arguments.groups, x, found.value),
         _unpadded=None
         if f_n.unpadded is None
         else Sizes(f_n.unpadded, jnp.asarray(freedom, x.dtype)),

@@ -1,6 +1,6 @@
 """Take n out of the shapes, by rows of no weight, so that another n needs no new program.
 
-No padded fit reaches the user. Its static sizes mean nothing, and formulas read `_n` and `_freedom`.
+No padded fit reaches the user. Its static sizes mean nothing: formulas read `_n` and `_freedom`.
 """
 
 import dataclasses
@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxsvi._backend import Program
-from jaxsvi._backend.padding import may_be_padded, padded_length, with_length
+from jaxsvi._backend.padding import FEW_ROWS, may_be_padded, padded_length, with_length
 from jaxsvi._fit.arguments import FitArguments
-from jaxsvi._inference.covariance.estimators import Clustered, Sample, Supplied
+from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest, Sample, Supplied
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.covariance.jackknife import Kept
 from jaxsvi._inference.covariance.passes import kept_rows
@@ -20,32 +20,48 @@ from jaxsvi._inference.estimate import Estimate, Sizes
 
 E = TypeVar("E", bound=Estimate)
 
-_NO_ROW = Kept(T=0, leverage=0, curvature_ratio=0, share=0, essential=-1)  # type: ignore[arg-type]
+_NO_ROW = {"T": 0, "leverage": 0, "curvature_ratio": 0, "share": 0, "essential": -1}
+
+
+def _allows_padding(arguments: FitArguments) -> bool:
+    f_n, estimator = arguments.f_n, arguments.estimator
+    if not may_be_padded((f_n.scenarios, estimator)):
+        return False
+    n, length = f_n.length, padded_length(f_n.length)
+    if isinstance(estimator, Supplied):  # A user's function was traced for this n.
+        return not isinstance(estimator.source, Program)
+    if isinstance(estimator, NeweyWest):
+        return n <= FEW_ROWS
+    keeps_some_padding = n <= kept_rows(length, arguments.S.dim) < length
+    return isinstance(estimator, Clustered) or (
+        type(estimator) is Sample and not keeps_some_padding
+    )
 
 
 def padded_arguments(arguments: FitArguments) -> FitArguments:
-    """Unchanged if the covariance depends on the order of the rows, or is a user's function."""
+    if not _allows_padding(arguments):
+        return arguments
     f_n, estimator, groups = arguments.f_n, arguments.estimator, arguments.groups
-    is_a_matrix = isinstance(estimator, Supplied) and not isinstance(estimator.source, Program)
-    if not (
-        (is_a_matrix or type(estimator) in (Sample, Clustered)) and may_be_padded(f_n.scenarios)
-    ):
-        return arguments
-    n, q = f_n.length, arguments.S.dim
-    length = padded_length(n)
-    if n <= kept_rows(length, q) < length or not may_be_padded(estimator):
-        return arguments
-    data = [with_length(leaf, length, np.asarray(leaf)[0]) for leaf in f_n.data]
-    weights = with_length(f_n.weights if f_n.is_weighted else np.ones(n, f_n.dtype), length, 0)
+    n, length = f_n.length, padded_length(f_n.length)
+    weights = f_n.weights if f_n.is_weighted else np.ones(n, f_n.dtype)
     f_n = dataclasses.replace(
-        f_n, scenarios=[*data, weights], is_weighted=True, unpadded=np.asarray(n, f_n.dtype)
+        f_n,
+        scenarios=[
+            *(with_length(leaf, length) for leaf in f_n.data),
+            with_length(weights, length, 0),
+        ],
+        is_weighted=True,
+        unpadded=np.asarray(n, f_n.dtype),
     )
     if isinstance(estimator, Clustered):
-        codes = with_length(estimator.groups, length, 0)
-        estimator = Clustered(codes, estimator.count)
-        groups = groups and Groups(groups.kind, groups.count, codes)
-    else:
-        groups = groups and estimator._groups(length)
+        estimator = Clustered(with_length(estimator.groups, length), estimator.count)
+    if groups is not None and groups.kind == "block":
+        # Blocks are taken to be of about one size, so the padding is in none of them.
+        groups = Groups(
+            "block", groups.count, with_length(groups.codes(n, np), length, groups.count)
+        )
+    elif groups is not None:
+        groups = estimator._groups(length)
     return arguments._replace(f_n=f_n, estimator=estimator, groups=groups)
 
 
@@ -73,7 +89,8 @@ def padded_fit(fit: E) -> E:
         return fit
     length, jackknife = padded_length(fit.n), fit._jackknife
     if jackknife is not None and jackknife.kind == "row" and jackknife.others is None:
-        kept = Kept(*map(lambda a, zero: with_length(a, length, zero), jackknife.kept, _NO_ROW))
+        parts = jackknife.kept._asdict().items()
+        kept = Kept(**{name: with_length(part, length, _NO_ROW[name]) for name, part in parts})
         jackknife = dataclasses.replace(jackknife, kept=kept)
     sizes = Sizes(*(np.asarray(size, fit.x.dtype) for size in (fit.n, fit.degrees_of_freedom)))
     return dataclasses.replace(

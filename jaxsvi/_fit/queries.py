@@ -103,7 +103,10 @@ def _run(
     pads: bool = True,
     **static: PyTree,
 ) -> T:
-    """The first array of its result is NaN where a safeguard is needed, or there is no answer."""
+    """The first array of its result is NaN where a safeguard is needed, or there is no answer.
+
+    A formula that was traced for this n, as a user's is, must not be given padding.
+    """
     each = partial(for_each_replicate, formula, **static)
     found = with_lazy_safeguards(
         each,
@@ -140,9 +143,10 @@ def intervals(
 
     runnable = as_argument(method, shapes_of_one, wanted.function, critical, wanted.of)
     effort = Effort.SEARCH if method._is_cell_by_cell else Effort.FORMULA
-    # A user's method was traced for this n.
-    options = {"of": wanted.of, "effort": effort, "pads": runnable is method}
-    interval, freedom = _run(interval_of, fit, runnable, wanted.function, critical, **options)
+    arguments, is_ours = (runnable, wanted.function, critical), runnable is method
+    interval, freedom = _run(
+        interval_of, fit, *arguments, pads=is_ours, of=wanted.of, effort=effort
+    )
     return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
 
 

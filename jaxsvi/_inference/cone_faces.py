@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+import scipy
 
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._sets.presolve import follows
@@ -52,7 +52,7 @@ class Cone(NamedTuple):
 
     def projector(self, held: np.ndarray) -> np.ndarray:
         rows = np.vstack([self.equalities, self.normals[held], np.zeros(self.normals.shape[1])])
-        basis = null_space(rows)
+        basis = scipy.linalg.null_space(rows)
         return np.asarray(basis @ basis.T)
 
     def _is_simple(self) -> bool:

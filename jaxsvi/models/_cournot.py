@@ -16,6 +16,7 @@ from jaxsvi._sets.product import Product
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._types import Numbers, PerVariable
 from jaxsvi.models._inputs import (
+    average,
     expand,
     names_for,
     own_names,
@@ -83,7 +84,7 @@ def cournot(
         expand("slope", tilt, (n,)),
         expand("costs", unit_costs, (n, firms)),
     )
-    mean_slope = jnp.average(samples[1], weights=row_weights(weights, samples[1]))
+    mean_slope = average(samples[1], row_weights(weights, samples[1]))
     require_positive("slope", mean_slope)
     bend = jnp.asarray(read_parameter("curvature", curvature, namings, firms, 0), level.dtype)
     require_positive("curvature", bend, or_zero=True)

@@ -6,11 +6,13 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._backend import ONE_PROBLEM, entry_point, with_derivative_of, with_lazy_safeguards
+from jaxsvi._backend.padding import FEW_ROWS, may_be_padded, padded_length, with_length
 from jaxsvi._hinge import hinge
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import epsilon, nonzero_or_one, safe_sqrt, tolerance
@@ -67,9 +69,20 @@ class _Pilots(NamedTuple):
     constraints: OfScenario | None
     samples: PyTree
     weights: Float[Array, " n"] | None
-    response: Float[Array, "n hinges"] | None  # Where ties show. By default, in the excess.
+    response: Float[Array, "n ..."] | None  # Where ties show. By default, in the excess.
     start: Vector
     given_width: _Each | None
+
+    def padded(self) -> "_Pilots":
+        """With rows of no weight, so that another n needs no new program."""
+        rows, n = (self.samples, self.response), jax.tree.leaves(self.samples)[0].shape[0]
+        if not (may_be_padded((rows, self.weights, self.start)) and n <= FEW_ROWS):
+            return self
+        length = padded_length(n)
+        samples, response = jax.tree.map(lambda leaf: with_length(leaf, length), rows)
+        given = np.ones(n, self.start.dtype) if self.weights is None else self.weights
+        weights = jax.device_put(with_length(given, length, 0) * (length / n))
+        return self._replace(samples=samples, response=response, weights=weights)
 
     def excess(self, x: Vector) -> Float[Array, "n hinges"]:
         return jax.vmap(self.loss.excess, (None, 0))(x, self.samples)
@@ -102,7 +115,7 @@ class _Pilots(NamedTuple):
             return Smoothing(self.given_width, jnp.zeros(width.shape, bool))
         excess = self.excess(x)
         rule = partial(default_width, weights=self.weights, variables=self.loss.variables)
-        response = excess if self.response is None else self.response
+        response = excess if self.response is None else self.response.reshape(excess.shape)
         wanted, tied = jax.vmap(rule)(excess.T, response.T, width)
         return Smoothing(jnp.maximum(wanted, self.least_width(x, first)), tied)
 
@@ -179,14 +192,14 @@ def smooth(
     model: Model,
     width: Numbers | None,
     start: Vector,
-    response: Float[Array, "n hinges"] | None,
+    response: Float[Array, "n ..."] | None,
     weights: Float[Array, " n"] | None,
 ) -> Smoothed:
     """`model` has a `HingeLoss` in place of F. The widths are shaped like its `costs`."""
     loss, S, constraints = model.problem.F, model.problem.S, model.problem._inequalities
     given = None if width is None else jnp.asarray(width, start.dtype).reshape(-1)
     pilots = _Pilots(loss, S, constraints, model.samples, weights, response, start, given)
-    last = with_lazy_safeguards(_run, pilots, failed=lambda stage: any_true(stage.status))
+    last = with_lazy_safeguards(_run, pilots.padded(), failed=lambda stage: any_true(stage.status))
     problem = loss.problem(last.goal.width, last.first, S, constraints)
     smoothing = Smoothing(*(part.reshape(loss.costs.shape) for part in last.goal))
     start = (

@@ -5,7 +5,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxsvi._backend import undivided
+from jaxsvi._backend import ONE_PROBLEM, entry_point, undivided
 from jaxsvi._data.frames import column_names
 from jaxsvi._data.labels import (
     Names,
@@ -38,6 +38,14 @@ def read_data(**named: Unchecked) -> list[Array]:
 def row_weights(weights: Unchecked, data: Float[Array, "n ..."]) -> Float[Array, " n"] | None:
     """The `weights` of a fit to these rows, in the form that `jnp.average` takes."""
     return None if weights is None else read_weights(weights, data.shape[:1], data.dtype)
+
+
+@entry_point(tuning=ONE_PROBLEM)
+def average(
+    data: Float[Array, " n *row"], weights: Float[Array, " n"] | None
+) -> Float[Array, " *row"]:
+    """An eager `jnp.average` would be compiled, and kept, for each n."""
+    return jnp.average(data, axis=0, weights=weights)
 
 
 def require_matrix(name: str, array: Float[Array, "..."], axes: str) -> tuple[int, int]:

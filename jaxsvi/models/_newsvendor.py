@@ -20,6 +20,7 @@ from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
 from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
+    average,
     expand,
     names_for,
     read_data,
@@ -94,7 +95,7 @@ def newsvendor(
     goods = require_matrix("demand", data, "(n, goods)")[1]
     labels = names_for(names, demand, "good", goods)
     namings, by_row = [labels, column_names(demand)], row_weights(weights, data)
-    mean = jnp.average(data, axis=0, weights=by_row)
+    mean = average(data, by_row)
     too_few = _for_each_good("underage", underage, namings, mean, or_zero=True)
     too_many = _for_each_good("overage", overage, namings, mean, or_zero=True)
     require_positive("underage + overage", too_few + too_many)

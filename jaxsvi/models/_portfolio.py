@@ -29,6 +29,7 @@ from jaxsvi._types import Numbers, PerVariable, Scalar, Unchecked, Vector
 from jaxsvi.models._allocations import GroupLimits, allocations
 from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
+    average,
     names_for,
     read_data,
     read_number,
@@ -89,7 +90,7 @@ class _Market(NamedTuple):
 
     @property
     def mean(self) -> Float[Array, " assets"]:
-        return jnp.average(self.returns, axis=0, weights=self.weights)
+        return average(self.returns, self.weights)
 
     def model(self, risk: Unchecked, reward: float) -> Model:
         """Minimise risk × variance / 2 - reward × mean."""
@@ -269,7 +270,7 @@ def minimum_cvar(
         tables={"returns": returns},
         mean=market.mean,
     )
-    mean = jnp.average(data.mean(axis=1), weights=market.weights)
+    mean = market.mean.mean()
     start = jnp.append(jnp.full(q, 1 / q, data.dtype), -mean)
     smoothed = smooth(model, read_width(width), start, None, market.weights)
     result = smoothed.fit(solver, covariance, weights)

@@ -258,7 +258,7 @@ def quantile_regression(
     share, by_row = read_share("quantile", quantile, rows.dtype), row_weights(weights, rows)
     loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), design.S.dim)
     start = _rough_least_squares(rows, response, by_row)
-    smoothed = smooth(_model(loss, design), read_width(width), start, response[:, None], by_row)
+    smoothed = smooth(_model(loss, design), read_width(width), start, response, by_row)
     return _predicting(smoothed.fit(solver, covariance, weights), design)
 
 

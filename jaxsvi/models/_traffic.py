@@ -20,6 +20,7 @@ from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Numbers, PerVariable, Unchecked
 from jaxsvi.models._inputs import (
+    average,
     expand,
     names_for,
     own_names,
@@ -143,7 +144,7 @@ def traffic(
         raise ValueError(f"`power` must be a plain number, at least 1, not {power}.")
     require_positive("demand", demand, or_zero=True)
     samples = (expand("free_flow", base, (n, links)), expand("congestion", growth, (n, links)))
-    mean_growth = jnp.average(samples[1], axis=0, weights=row_weights(weights, samples[1]))
+    mean_growth = average(samples[1], row_weights(weights, samples[1]))
     require_positive("congestion", mean_growth, or_zero=True)
     labels = names_for(columns if names is None else names, None, "link", links)
     serves = served[None] == np.arange(count)[:, None]

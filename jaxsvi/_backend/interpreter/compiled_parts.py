@@ -71,7 +71,7 @@ def compiled_search(jaxpr: Foreign) -> Operation:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiling(jaxpr: Foreign) -> Future[Operation]:
+def _compiling(jaxpr: Foreign) -> Future[jax.stages.Compiled]:
     is_small = max(like.size for like in jaxpr.in_avals) <= _SMALL_SEARCH_ENTRIES
     lowered = jax.jit(jaxpr_as_fun(jaxpr)).lower(*jaxpr.in_avals)
     pool = ThreadPoolExecutor(1)

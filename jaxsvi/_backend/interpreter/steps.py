@@ -1,10 +1,9 @@
 """A jaxpr as a list of NumPy operations, with its loops and branches."""
 
 import contextlib
-import functools
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -24,8 +23,8 @@ _MOST_ENTRIES = 2**24  # In all the values of one jaxpr, which are held until it
 _OF_SHARDING = ("sharding", "out_sharding")
 
 
-class TooMuchWork(Exception):
-    """The program is better compiled."""
+class BetterCompiled(Exception):
+    """The program is too much work for NumPy, or needs what only XLA can do."""
 
 
 class Meter:
@@ -37,7 +36,7 @@ class Meter:
     def charge(self, work: float) -> None:
         self.used += work
         if self.used > self.most:
-            raise TooMuchWork
+            raise BetterCompiled
 
 
 def _is_plain(dtype: Foreign) -> bool:
@@ -74,44 +73,45 @@ class Steps:
     """Its values are the meter, the arguments, and then constants and results as they are met."""
 
     def __init__(self, jaxpr: Foreign) -> None:
+        body: Foreign = jaxpr.jaxpr if hasattr(jaxpr, "jaxpr") else jaxpr
         self._values: list[Foreign] = [None]
-        self._steps: list[_Step] = []
-        slots: dict[Foreign, int] = {}
+        self._slots: dict[int, int] = {}
+        self._arguments = self._new_slots(body.invars)
+        self._values[self._new_slots(body.constvars)] = [
+            on_host(constant, var.aval)
+            for var, constant in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True)
+        ]
+        equations: Foreign = list(_live(body))[::-1]
+        self._work = 1.0
+        self._steps = [self._step(body, equation) for equation in equations]
+        self._outputs = list(map(self._slot, body.outvars))
+        entries = sum(var.aval.size for equation in equations for var in equation.outvars)
+        self._work += entries / _ENTRIES_IN_A_UNIT if entries <= _MOST_ENTRIES else math.inf
 
-        def slot(atom: Foreign, value: Foreign = None) -> int:
-            is_literal = isinstance(atom, Literal)
-            if not is_literal and atom in slots:
-                return slots[atom]
-            value = atom.val if is_literal else value
-            self._values.append(None if value is None else on_host(value, atom.aval))
-            last = len(self._values) - 1
-            return last if is_literal else slots.setdefault(atom, last)
+    def _new_slots(self, variables: Sequence[Foreign]) -> slice:
+        first = len(self._values)
+        self._slots.update((id(var), first + k) for k, var in enumerate(variables))
+        self._values += [None] * len(variables)
+        return slice(first, len(self._values))
 
-        body = getattr(jaxpr, "jaxpr", jaxpr)
-        self._arguments = slice(1, 1 + len([slot(var) for var in body.invars]))
-        for var, constant in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True):
-            slot(var, constant)
-        entries = calls_of_jax = 0
-        for equation in reversed(list(_live(body))):
-            operands, first = list(map(slot, equation.invars)), len(self._values)
-            results: int | slice = slice(first, first + len(list(map(slot, equation.outvars))))
-            if equation.primitive.name in CONTROL_FLOW:
-                operation, operands = (
-                    CONTROL_FLOW[equation.primitive.name](equation),
-                    [0, *operands],
-                )
-            elif known := in_numpy(equation):
-                operation, results = (
-                    known,
-                    results if equation.primitive.multiple_results else first,
-                )
-            else:
-                operation, calls_of_jax = in_jax(body, equation), calls_of_jax + 1
-            self._steps.append(_Step(operation, operands, results))
-            entries += sum(var.aval.size for var in equation.outvars)  # type: ignore[attr-defined]
-        self._outputs = list(map(slot, body.outvars))
-        calls = 1 + len(self._steps) + _UNITS_IN_A_CALL_OF_JAX * calls_of_jax
-        self._work = calls + entries / _ENTRIES_IN_A_UNIT if entries <= _MOST_ENTRIES else math.inf
+    def _slot(self, atom: Foreign) -> int:
+        if not isinstance(atom, Literal):
+            return self._slots[id(atom)]
+        self._values.append(on_host(atom.val, atom.aval))
+        return len(self._values) - 1
+
+    def _step(self, owner: Foreign, equation: JaxprEqn) -> _Step:
+        operands, primitive = list(map(self._slot, equation.invars)), equation.primitive
+        results = self._new_slots(equation.outvars)
+        self._work += 1
+        if primitive.name in CONTROL_FLOW:
+            return _Step(CONTROL_FLOW[primitive.name](equation), [0, *operands], results)
+        if operation := in_numpy(equation):
+            return _Step(
+                operation, operands, results if primitive.multiple_results else results.start
+            )
+        self._work += _UNITS_IN_A_CALL_OF_JAX
+        return _Step(in_jax(owner, equation), operands, results)
 
     def __call__(self, meter: Meter, *args: Foreign) -> list[Foreign]:
         meter.charge(self._work)
@@ -131,6 +131,12 @@ def steps_of(jaxpr: Foreign) -> Steps:
     return _known[jaxpr]
 
 
+def _require_numbers(loop: Foreign) -> None:
+    """NumPy can neither stack PRNG keys nor choose among them."""
+    if not all(isinstance(var.aval.dtype, np.dtype) for var in loop.outvars):
+        raise BetterCompiled
+
+
 def _call(parameter: str, equation: JaxprEqn) -> Operation:
     return steps_of(equation.params[parameter])
 
@@ -140,8 +146,9 @@ def _cond(equation: JaxprEqn) -> Operation:
     return lambda meter, index, *args: steps_of(branches[index])(meter, *args)
 
 
-def _while(equation: JaxprEqn) -> Operation:
+def _while(equation: Foreign) -> Operation:
     test, body = (steps_of(equation.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    _require_numbers(equation)
     of_test, of_body = equation.params["cond_nconsts"], equation.params["body_nconsts"]
 
     def loop(meter: Meter, *args: Foreign) -> Foreign:
@@ -167,6 +174,7 @@ def _scan(equation: Foreign) -> Operation:
     carried, body = unstacked(equation.outvars, jaxpr.out_avals), steps_of(jaxpr)
     order = range(length)[:: -1 if equation.params["reverse"] else 1]
     stacked = [var.aval for var in equation.outvars[carried:]]
+    _require_numbers(equation)
 
     def scan(meter: Meter, *args: Foreign) -> list[Foreign]:
         constants, carry = args[: whole - carried], list(args[whole - carried : whole])
@@ -190,13 +198,15 @@ def _linear_solve(equation: JaxprEqn) -> Operation:
 
 def _reduce(equation: Foreign) -> Operation:
     """A reduction with a function of its own, to scalars."""
+    if equation.outvars[0].aval.shape:
+        raise BetterCompiled
     combine, count = steps_of(equation.params["jaxpr"]), len(equation.outvars)
 
     def reduce(meter: Meter, *args: Foreign) -> Foreign:
-        if equation.outvars[0].aval.shape:
-            raise TooMuchWork
-        rows: Foreign = zip(*map(np.ravel, args[:count]), strict=True)
-        return functools.reduce(lambda total, row: combine(meter, *total, *row), rows, args[count:])
+        total = list(args[count:])
+        for row in zip(*map(np.ravel, args[:count]), strict=True):
+            total = combine(meter, *total, *row)
+        return total
 
     return reduce
 
@@ -209,7 +219,6 @@ def _jit(equation: JaxprEqn) -> Operation:
 
 
 CONTROL_FLOW: dict[str, Callable[[JaxprEqn], Operation]] = {
-    "closed_call": partial(_call, "call_jaxpr"),
     "compiled_whole": partial(_call, "traced"),
     "cond": _cond,
     "custom_jvp_call": partial(_call, "call_jaxpr"),

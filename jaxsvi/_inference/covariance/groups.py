@@ -1,5 +1,7 @@
 """The groups of rows that are taken to be independent of each other."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -14,15 +16,15 @@ class Groups:
 
     kind: str = static()  # "row", "cluster" or "block".
     count: int = static()
-    clusters: Int[Array, " n"] | None = None
+    given_codes: Int[Array, " n"] | None = None
 
-    def codes(self, n: int) -> Int[Array, " n"]:
+    def codes(self, n: int, library: ModuleType = jnp) -> Int[Array, " n"]:
         """Each row's group."""
-        if self.clusters is not None:
-            return self.clusters
+        if self.given_codes is not None:
+            return self.given_codes
         size, longer = divmod(n, self.count)
-        rows = jnp.arange(n, dtype=jnp.int32)
-        return jnp.maximum(rows // (size + 1), (rows - longer) // size)
+        rows = library.arange(n, dtype=jnp.int32)
+        return library.maximum(rows // (size + 1), (rows - longer) // size)
 
     def sums(self, rows: Float[Array, "n ..."]) -> Float[Array, "groups ..."]:
         if self.kind == "row":

@@ -115,13 +115,19 @@ def own_corrected_values(
     return corrected_values(T, p[:, None] * dot(T, transfer.T), p)
 
 
-def cosine_products(values: Float[Array, "n q"], count: int) -> Matrix:
+def cosine_products(values: Float[Array, "rows q"], count: int, n: Scalar | int) -> Matrix:
     """For a series in `count` blocks, what replaces ∑ U Uᵀ: from the slowest cosines of the U.
 
-    Autocorrelation biases them less than it does the blocks' own sums.
+    Autocorrelation biases them less than it does the blocks' own sums. Any padding must be zero.
     """
-    slowest = lax.map(lambda series: dct(series, norm="ortho")[1:count], values.T)
-    return gram(slowest.T) * len(values) / (count - 1)
+    if isinstance(n, int):
+        slowest = lax.map(lambda series: dct(series, norm="ortho")[1:count], values.T).T
+    else:  # The fast transform has a fixed length.
+        turns = jnp.outer(
+            jnp.arange(1, count, dtype=n.dtype), jnp.arange(len(values), dtype=n.dtype) + 0.5
+        )
+        slowest = dot(jnp.cos(jnp.pi / n * (turns % (2 * n))), values) * jnp.sqrt(2 / n)
+    return gram(slowest) * n / (count - 1)
 
 
 class LeftOut(NamedTuple):

@@ -86,7 +86,7 @@ def _of_series(
     codes = groups.codes(f_n.length)
     T = f_n.deviations(newton.x, newton.mean) + f_n.changes(newton.x, steps[codes])
     expected = f_n.weighted(dot(steps, newton.jacobian.T)[codes])
-    return cosine_products(corrected_values(T, expected, shares[codes]), groups.count)
+    return cosine_products(corrected_values(T, expected, shares[codes]), groups.count, f_n.n)
 
 
 def run_jackknife(

@@ -30,7 +30,11 @@ class LossMoments(NamedTuple):
 
 
 def loss_moments(
-    f_n: SampleAverage, estimator: Estimator, point: Vector, mean_of_F: Vector
+    f_n: SampleAverage,
+    estimator: Estimator,
+    groups: Groups | None,
+    point: Vector,
+    mean_of_F: Vector,
 ) -> LossMoments | None:
     loss, q = f_n.reported_loss or f_n.loss, len(point) - f_n.multiplier_count
     if loss is None:
@@ -47,7 +51,7 @@ def loss_moments(
         own = block.weighted(block.values_of(loss, x) - mean) - dot(of_F[:, q:], multipliers)
         return jnp.column_stack([own / unit, of_F])
 
-    groups = estimator._groups(f_n.length)
+    groups = groups or estimator._groups(f_n.length)
     count = jnp.asarray(
         f_n.count if groups.kind == "row" else groups.with_weight(f_n.weights), x.dtype
     )
@@ -77,5 +81,5 @@ def _sums(
         return f_n.total(lambda block: of_groups(deviations(block), block.weights), d)
     if groups.kind == "cluster":
         return of_groups(groups.sums(deviations(f_n)), groups.sums(f_n.weights))
-    products = cosine_products(deviations(f_n) / (1 - 1 / groups.count), groups.count)
+    products = cosine_products(deviations(f_n) / (1 - 1 / groups.count), groups.count, f_n.n)
     return products[0], jnp.zeros((), products.dtype)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxsvi._affine.tableau import cell_limits
 from jaxsvi._backend.kernel_ops import (
@@ -124,7 +124,7 @@ class Cell(NamedTuple):
         return self.distances <= jnp.where(self.spread > 0, errors, 0)[None]
 
 
-def by_side(array: Float[Array, " k"]) -> Float[Array, "2 k"]:
+def by_side(array: Real[Array, " k"]) -> Real[Array, "2 k"]:
     """As it is for the floors, and negated for the ceilings."""
     return array[None] * np.array([[1], [-1]], array.dtype)
 

@@ -1,0 +1,112 @@
+"""What makes a first answer quick changes no result: padding, NumPy, late imports, a disk cache."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsvi as svi
+from tests.helpers import close, counting_compilations, regression_data, slow, squares
+
+SIGNED = svi.Problem.from_loss(lambda x, s: (s[0] @ x - s[1]) ** 2 / 2, svi.Orthant(3))
+CURVED = svi.Problem(lambda x, s: squares(x, s) + x**3, svi.Orthant(3))
+LIMITED = svi.Problem(squares, svi.Orthant(3), constraints=lambda x, s: (s[0] @ x)[None] ** 2 - 1)
+OPTIONS = {
+    "rows": lambda n: {},
+    "sample": lambda n: {"covariance": "sample"},
+    "weights": lambda n: {"weights": np.arange(n) % 4},
+    "clusters": lambda n: {"covariance": svi.Clustered(np.arange(n) % 7)},
+    "series": lambda n: {"covariance": svi.NeweyWest(2), "weights": 1 + np.arange(n) % 2},
+    "matrix": lambda n: {"covariance": np.eye(3) + 1},
+}
+
+
+def answers(fit):
+    found = fit.confidence_interval(method="wald"), fit.covariance_of(corrected=True)
+    return fit, *found, fit.kink_distance
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "n"),
+    [(SIGNED, name, 37) for name in OPTIONS]
+    + [(SIGNED, "rows", 1100), slow(CURVED, "rows", 37), slow(LIMITED, "clusters", 37)],
+)
+def test_a_plain_call_equals_a_compiled_one_without_padding(problem, options, n):
+    data, options = regression_data(n=n), OPTIONS[options](n)
+    found = answers(svi.fit(problem, data, **options))
+    expected = jax.jit(lambda data: answers(svi.fit(problem, data, **options)))(data)
+    assert found[0].ok
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert jax.typeof(ours) == jax.typeof(theirs)
+        close(ours, theirs)
+
+
+@pytest.mark.parametrize("options", ["rows", "sample", slow("clusters"), slow("series")])
+def test_searches_on_a_padded_fit_equal_those_in_a_trace(options):
+    def searches(fit):
+        return *fit.confidence_interval(), fit.p_value()
+
+    fit = svi.fit(SIGNED, regression_data(n=37), **OPTIONS[options](37))
+    close(searches(fit), jax.jit(searches)(fit))
+
+
+def test_padding_keeps_a_tie_exact():
+    means = svi.Problem(lambda x, y: x - y, svi.Orthant(1))
+    assert svi.fit(means, [[1.0], [2.0], [7.0], [-4.0], [-6.0]]).z.tolist() == [0]
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_another_n_traces_and_compiles_none_of_the_fit(options):
+    def run(n):
+        data = regression_data(n=n)
+        result = svi.models.least_squares(*data, svi.Orthant(3), **OPTIONS[options](n))
+        assert f"n = {n} " in result.summary().title
+        return result.confidence_interval(method="wald")
+
+    run(60)
+    with counting_compilations() as compiled, counting_compilations(traces=True) as traced:
+        run(59)
+    assert traced
+    assert not compiled
+    assert not {"fit_one", "_for_each"} & set(traced)
+
+
+def test_padded_pilots_choose_the_same_width():
+    def width(X, y):
+        return svi.models.quantile_regression(X, y, 0.7).width
+
+    data = regression_data(n=37)
+    close(width(*data), jax.jit(width)(*data))
+
+
+def in_new_process(code, *arguments):
+    command = [sys.executable, "-W", "error", "-c", code, *arguments]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
+
+
+def test_heavy_libraries_wait_until_they_are_needed():
+    code = "import sys, jaxsvi; print(*sys.modules, *dir(jaxsvi), *dir(jaxsvi.models))"
+    names = set(in_new_process(code))
+    heavy = {"scipy.stats", "scipy.optimize", "scipy.sparse", "optax", "pandas", "matplotlib"}
+    assert not heavy & names
+    assert {*svi.__all__, *svi.models.__all__} <= names
+    with pytest.raises(AttributeError, match="'jaxsvi' has no attribute 'plots'"):
+        _ = svi.plots
+
+
+def test_a_second_process_finds_the_search_on_disk(tmp_path):
+    code = """
+import sys, jax, jaxsvi as svi
+jax.jit(abs)(1)  # JAX has then looked for a cache, and found none.
+svi.use_disk_cache(sys.argv[1])
+jax.monitoring.register_event_listener(lambda name, **_: print(name.split("/")[-1]))
+rows = jax.numpy.array([[1.0], [2.0], [6.0]])
+print(svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), rows).p_value()[0])
+"""
+    first, second = (in_new_process(code, tmp_path / "new" / "folder") for _ in range(2))
+    assert "cache_hits" not in first
+    assert "cache_hits" in second
+    assert first[-1] == second[-1]
