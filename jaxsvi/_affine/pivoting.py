@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxsvi._affine.system import coupled
 from jaxsvi._affine.tableau import Tableau, cell_limits
 from jaxsvi._backend import kernel
-from jaxsvi._backend.kernel_ops import entry, largest, pivot_terms, positions
+from jaxsvi._backend.kernel_ops import all_but, entry, greater, largest, pivot_terms, positions, stored, with_entry
 from jaxsvi._linalg import diagonal, epsilon, tolerance
 from jaxsvi._types import Flag, Integer, Scalar
 
@@ -115,19 +115,20 @@ def _stop_at_blocker(state: _State, bounds: Bounds, move: _Move) -> _Move:
 def _pivot(state: _State, move: _Move) -> _State:
     (matrix, values, held, basic), k = state.tableau, move.position
     matrix, left, right = pivot_terms(matrix, k, k)
-    here = positions(len(values)) == k
-    step = (move.target - entry(values, k)) * entry(right, k)
-    entries = jnp.where(here, 0, state.diagonal) + left * right[: len(values)]
+    others, was_basic, was_held = all_but(k, values), entry(basic, k), entry(held, k)
+    step = stored((move.target - entry(values, k)) * entry(right, k))
+    entries = stored(others * state.diagonal + left * right[: len(values)])
+    value = stored(jnp.where(was_basic, 0, was_held))
     return _State(
         Tableau(
             matrix=matrix + left[:, None] * right[None],
-            values=jnp.where(here, jnp.where(basic, 0, held), values) + left * step,
-            held=jnp.where(here & basic, move.target, held),
-            basic=basic != here,
+            values=others * values + (1 - others) * value + left * step,
+            held=with_entry(held, k, stored(jnp.where(was_basic, move.target, was_held))),
+            basic=with_entry(basic, k, stored(~was_basic)),
         ),
         diagonal=entries,
-        wanted=state.wanted & ~here & move.entering,
-        peak=jnp.maximum(jnp.where(here, 0, state.peak), jnp.abs(entries)),
+        wanted=with_entry(stored(state.wanted & move.entering), k, jnp.bool_(False)),
+        peak=greater(others * state.peak, jnp.abs(entries)),
         longest=jnp.maximum(state.longest, jnp.abs(step)),
         driving=jnp.where(k == move.repaired, -1, move.repaired),
         pivots=state.pivots + 1,

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Real, Shaped
 
@@ -67,7 +68,9 @@ def is_among(key: Integer, keys: Int[Array, " room"], count: Integer) -> Flag:
 
 def all_but(index: Integer, like: Float[Array, " k"]) -> Float[Array, " k"]:
     """Ones with one zero. A product with them is vectorised, where a choice would be a branch."""
-    return stored((positions(len(like)) != index).astype(like.dtype))
+    k = len(like)
+    pattern = (np.arange(2 * k - 1) != k - 1).astype(like.dtype)
+    return lax.dynamic_slice_in_dim(pattern, k - 1 - index, k, allow_negative_indices=False)
 
 
 def pivot_terms(

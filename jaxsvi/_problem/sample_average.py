@@ -303,8 +303,10 @@ class SampleAverage:
 
         return self.total(sums, x.shape[0]) / self.n
 
-    def typical_size(self, x: Vector) -> Vector:
-        """The mean of |F|, which sets the rounding error of the mean."""
+    def typical_size(self, x: Vector, mean: Vector | None = None) -> Vector:
+        """The mean of |F|, which sets the rounding error of the `mean`."""
+        if mean is not None and self.length == 1:
+            return jnp.abs(mean)
 
         def sizes(block: SampleAverage) -> Array:
             return block.weighted(jnp.abs(block.values(x))).sum(axis=0)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.system import system_at
+from jaxsvi._backend import cond_any
 from jaxsvi._linalg import diagonal, dot, epsilon, nonzero_or_one, tolerance
 from jaxsvi._solvers.iterate import Iterate, Slope, VariationalInequality, finite_slope
 from jaxsvi._trees import all_finite
@@ -15,14 +16,14 @@ def measured(
 ) -> Iterate:
     """The next iterate, at a point where f_n has this value. `wanted` is the solver's tolerance."""
     slope = finite_slope(problem.f_n, face.x, problem.interior)
-    residual = _relative_residual(problem, face, value, slope.jacobian)
+    residual = _relative_residual(problem, face, value, slope.jacobian, wanted)
     converged = _has_converged(residual, before.residual, wanted)
     converged &= ~_is_escaping(before.x, face.x, before.slope, slope)
     return Iterate(face, value, slope, residual, converged, jnp.bool_(False))
 
 
 def _relative_residual(
-    problem: VariationalInequality, face: Face, value: Vector, jacobian: Matrix
+    problem: VariationalInequality, face: Face, value: Vector, jacobian: Matrix, wanted: float | None
 ) -> Scalar:
     """How far a point is from solving the problem, relative to the terms of each equation."""
     x, q = face.x, face.x.shape[0]
@@ -32,15 +33,23 @@ def _relative_residual(
     at_usual_x = (
         4 * epsilon(x) / tolerance(x) * dot(jnp.abs(jacobian), jnp.abs(problem.interior) + 1)
     )
-    # Where large terms cancel inside F, the least change of x shows their rounding.
-    nearby = problem.constraints.clip(x * (1 + 8 * epsilon(x)))
-    jitter = 4 * jnp.nan_to_num(jnp.abs(problem.f_n.mean(nearby) - value)) / tolerance(x)
-    hidden = problem.f_n.typical_size(x) + jnp.minimum(
-        at_usual_x + jitter, jnp.abs(problem.first_value)
-    )
-    size = system.magnitude(v).at[:q].add(hidden * system.scale[:q])
-    residual = jnp.max(system.violation(v, system.evaluate(v)) / nonzero_or_one(size))
-    return jnp.where(all_finite((value, jacobian, size)), residual, jnp.inf)
+    violation, terms = system.violation(v, system.evaluate(v)), system.magnitude(v)
+    typical, most = problem.f_n.typical_size(x, value), jnp.abs(problem.first_value)
+
+    def allowing(hidden: Vector) -> Scalar:
+        size = terms + jnp.pad((typical + jnp.minimum(hidden, most)) * system.scale[:q], (0, len(v) - q))
+        residual = jnp.max(violation / nonzero_or_one(size))
+        return jnp.where(all_finite((value, jacobian, size)), residual, jnp.inf)
+
+    def with_jitter() -> Scalar:
+        # Where large terms cancel inside F, the least change of x shows their rounding.
+        nearby = problem.constraints.clip(x * (1 + 8 * epsilon(x)))
+        jitter = 4 * jnp.nan_to_num(jnp.abs(problem.f_n.mean(nearby) - value)) / tolerance(x)
+        return allowing(at_usual_x + jitter)
+
+    # Far from a solution, no allowance for rounding could change what the solver does.
+    may_matter = allowing(most) <= max(wanted or 0, epsilon(x) ** 0.25)
+    return cond_any(may_matter, with_jitter, allowing(at_usual_x))
 
 
 def _is_escaping(before: Vector, after: Vector, old: Slope, new: Slope) -> Flag:

@@ -80,7 +80,7 @@ class _Augmented:
     def mean(self, x: Vector) -> Vector:
         return self.f_n.mean(self.point(x))[: len(x)]
 
-    def typical_size(self, x: Vector) -> Vector:
+    def typical_size(self, x: Vector, mean: Vector | None = None) -> Vector:
         return self.f_n.typical_size(self.point(x))[: len(x)]
 
     def jacobian(self, x: Vector) -> Matrix:
