@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxsvi as svi
+from bench import table
 
 REPLICATES, LEVELS = 4000, (0.9, 0.95)  # Of each setting whose coverage is measured.
 
@@ -19,8 +20,9 @@ def start(devices=None):
     svi.use_all_cores(devices)
 
 
-def describe_machine():
-    print(f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores, {jax.devices()}")
+def machine():
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores, {devices}"
 
 
 def pair(values, digits=3):
@@ -37,10 +39,18 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
+def in_a_burst(function):
+    """The mean time of calls that last 20 ms in all. One short call would time a core's waking."""
+    times = []
+    while sum(times) < 0.02:
+        times.append(timed(function)[0])
+    return np.mean(times)
+
+
 def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=15):
     """Check that the contenders agree with the first, then time them in turns."""
     first = {name: timed(function) for name, function in contenders.items()}
-    leader, (_, expected) = next(iter(first.items()))
+    _, expected = next(iter(first.values()))
     for name, (_, result) in first.items():
         if name not in unchecked:
             for a, b in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
@@ -51,14 +61,8 @@ def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=15):
             if sum(times[name]) < 3:
                 # Lets the last contender's threads stop spinning.
                 time.sleep(0.05)
-                times[name].append(timed(function)[0])
-    print(f"\n{title}\n{'':44}{'µs each':>11}{'ratio':>8}{'first call, s':>15}")
-    for name, taken in times.items():
-        ratio = min(taken) / min(times[leader])
-        print(
-            f"{name:44}{min(taken) / count * 1e6:11.2f}{ratio:8.2f}{first[name][0]:15.1f}",
-            flush=True,
-        )
+                times[name].append(in_a_burst(function))
+    table.add(title, {name: (min(times[name]) / count, first[name][0]) for name in contenders})
 
 
 def in_new_process(*arguments):
@@ -71,13 +75,14 @@ def in_new_process(*arguments):
 
 
 def run_sections(sections):
-    """Run the sections named on the command line, or all of them."""
+    """Run the sections named on the command line, or all of them, and give their names."""
     names = sys.argv[1:] or list(sections)
     if not set(names) <= set(sections):
         sys.exit(f"The sections are: {', '.join(sections)}")
-    describe_machine()
+    print(machine())
     for name in names:
         sections[name]()
+    return names
 
 
 def draw(example, n, replicates, seed=0):

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import jaxsvi as svi
-from bench import harness, scale
+from bench import harness, numba_intervals, scale, table
 
 RELEASE, ROUNDS = "b8406c7", 3
 
@@ -51,14 +51,27 @@ def against_the_bootstrap():
     harness.race("Intervals for x on the diabetes data", contenders, 1, unchecked=contenders)
 
 
+def against_numba(replicates=1000):
+    e2 = svi.examples.ten_dimensional(2)
+    samples = harness.draw(e2, 50, replicates)
+    arrays = [np.asarray(leaf) for leaf in samples]
+    contenders = {
+        "fit_batch and confidence_interval": lambda: svi.fit_batch(
+            e2.problem, samples
+        ).confidence_interval(),
+        "the same method in Numba": lambda: numba_intervals.intervals(50, 10)(*arrays),
+    }
+    harness.race("e2, scenarios to default intervals for x", contenders, replicates)
+
+
 def print_times():
     """For each case, the seconds of a first call and of a replicate after that."""
     harness.start()
     e2 = svi.examples.ten_dimensional(2)
     fits = {
-        "diabetes": svi.fit(svi.Problem(squares, svi.Orthant(10)), diabetes()),
-        "e2, 1,000 replicates": svi.fit_batch(e2.problem, harness.draw(e2, 50, 1000)),
-        "q = 200, 20 near kinks": large_fit(),
+        "Default intervals: diabetes": svi.fit(svi.Problem(squares, svi.Orthant(10)), diabetes()),
+        "Default intervals: e2": svi.fit_batch(e2.problem, harness.draw(e2, 50, 1000)),
+        "Default intervals: q = 200, 20 near kinks": large_fit(),
     }
     times = {}
     for name, fit in fits.items():
@@ -95,14 +108,9 @@ def against_the_release():
     with tempfile.TemporaryDirectory() as there:
         subprocess.run(["tar", "-x", "-C", there], input=archive.stdout, check=True)
         runs = [[times_of(folder) for folder in (here, there)] for _ in range(ROUNDS)]
-    print(f"\nDefault intervals for x, and then fits: now, at {RELEASE}, and the ratio")
-    print(f"{'':28}{'µs each':>28}{'first call, s':>24}")
     for name in runs[0][0]:
-        (first, each), (old_first, old_each) = np.min([[t[name] for t in run] for run in runs], 0)
-        print(
-            f"{name:28}{each * 1e6:10.4g}{old_each * 1e6:10.4g}{each / old_each:8.2f}"
-            f"{first:8.1f}{old_first:8.1f}{first / old_first:8.2f}"
-        )
+        best = np.min([[times[name][::-1] for times in run] for run in runs], axis=0)
+        table.add(name, dict(zip(("now", f"at {RELEASE}"), best.tolist(), strict=True)))
 
 
-SECTIONS = [against_the_bootstrap, against_the_release]
+SECTIONS = [against_the_bootstrap, against_numba, against_the_release]

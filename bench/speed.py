@@ -1,17 +1,25 @@
 """Throughput of fits, studies and intervals, beside other ways to do the same work."""
 
 import os
-import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
 import jaxsvi as svi
-from bench import baselines, harness, interval_speed, program_speed, solver_speed
+from bench import (
+    baselines,
+    first_answer,
+    harness,
+    interval_speed,
+    program_speed,
+    solver_speed,
+    table,
+)
 from jaxsvi._backend import devices
 from jaxsvi._backend.meshes import AXIS, all_devices, per_device
 from jaxsvi._backend.random_bits import vectorised_key
@@ -170,12 +178,6 @@ def gradients():
         harness.race(f"x and standard errors of e2, with respect to {title}", contenders, 4000)
 
 
-def cold_start():
-    example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[1]
-    seconds = min(harness.in_new_process("-c", example)[1] for _ in range(2))
-    print(f"\nThe README's example, from a new interpreter to its summary: {seconds:.1f} s")
-
-
 def sioux_falls():
     if not os.environ.get("SIOUX_FALLS"):
         print("\nSet SIOUX_FALLS to a folder with that network's .tntp files to time it.")
@@ -189,21 +191,39 @@ roads["demand"] = networks.days_of(roads["demand"], numpy.random.default_rng(0),
 assert numpy.isfinite(jaxsvi.models.road_network(**roads).confidence_interval()).all()
 """
     seconds = min(harness.in_new_process("-c", script)[1] for _ in range(2))
-    print(f"\nSioux Falls with 100 days, from a new interpreter to intervals: {seconds:.1f} s")
+    table.add("Sioux Falls, 100 days", {"from a new interpreter to intervals": (seconds, seconds)})
 
+
+SECTIONS = [
+    *first_answer.SECTIONS,
+    fits,
+    sizes,
+    own_vmap,
+    study,
+    *interval_speed.SECTIONS,
+    gradients,
+    sioux_falls,
+    *solver_speed.SECTIONS,
+    *program_speed.SECTIONS,
+]
+WITHOUT_KERNELS_TOO = (
+    "readme_example",
+    "fits",
+    "against_the_bootstrap",
+    "against_numba",
+    "against_the_release",
+    "polyhedron",
+    "cournot",
+)
 
 if __name__ == "__main__":
     harness.start()
-    sections = [
-        fits,
-        sizes,
-        own_vmap,
-        study,
-        *interval_speed.SECTIONS,
-        gradients,
-        cold_start,
-        sioux_falls,
-        *solver_speed.SECTIONS,
-        *program_speed.SECTIONS,
-    ]
-    harness.run_sections({section.__name__: section for section in sections})
+    is_outermost = table.begin()
+    names = harness.run_sections({section.__name__: section for section in SECTIONS})
+    again = [name for name in names if name in WITHOUT_KERNELS_TOO]
+    if again and table.has_kernels() and jax.default_backend() == "cpu":
+        print("\nAgain, without the CPU kernels", flush=True)
+        command = [sys.executable, "-m", "bench.speed", *again]
+        subprocess.run(command, check=True, env=os.environ | {table.KERNELS: "0"})
+    if is_outermost:
+        table.write(harness.machine())

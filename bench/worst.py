@@ -63,7 +63,7 @@ def main():
     else:
         from bench.short_cut import hits as judge
     harness.start()
-    harness.describe_machine()
+    print(harness.machine())
     print("| Plan | Set | Target | Worst setting | Its own draws | New draws |")
     for plan in arguments.plans:
         method, q, count = PLANS[plan]

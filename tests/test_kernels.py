@@ -14,7 +14,6 @@ from jaxsvi._backend import (
     products,
     random_bits,
     scenario_kernels,
-    versions,
     whole_loops,
 )
 from jaxsvi._linalg import factor
@@ -31,7 +30,7 @@ def without_kernels(monkeypatch):
     """A switch to the plain code that accelerators and untested releases of jaxlib run."""
 
     def switch():
-        monkeypatch.setattr(versions, "_NATIVE_UP_TO", (0, 0))
+        monkeypatch.setenv("JAXSVI_CPU_KERNELS", "0")
         jax.clear_caches()
 
     yield switch

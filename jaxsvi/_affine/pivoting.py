@@ -11,7 +11,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxsvi._affine.system import coupled
 from jaxsvi._affine.tableau import Tableau, cell_limits
 from jaxsvi._backend import kernel
-from jaxsvi._backend.kernel_ops import all_but, entry, greater, largest, pivot_terms, positions, stored, with_entry
+from jaxsvi._backend.kernel_ops import (
+    all_but,
+    entry,
+    greater,
+    largest,
+    pivot_terms,
+    positions,
+    stored,
+    with_entry,
+)
 from jaxsvi._linalg import diagonal, epsilon, tolerance
 from jaxsvi._types import Flag, Integer, Scalar
 

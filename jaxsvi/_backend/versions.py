@@ -16,8 +16,9 @@ _NATIVE_UP_TO = (0, 12)
 
 
 def compiles_whole_loops() -> bool:
-    """Whether this jaxlib is known to honour the mark that `whole_loops.py` sets."""
-    return tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NATIVE_UP_TO
+    """Whether this jaxlib is known to honour the marks of `whole_loops.py`, and they are wanted."""
+    is_known = tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NATIVE_UP_TO
+    return is_known and os.environ.get("JAXSVI_CPU_KERNELS") != "0"
 
 
 def warn_of_faulty_jaxlib() -> None:

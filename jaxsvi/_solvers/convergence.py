@@ -23,7 +23,11 @@ def measured(
 
 
 def _relative_residual(
-    problem: VariationalInequality, face: Face, value: Vector, jacobian: Matrix, wanted: float | None
+    problem: VariationalInequality,
+    face: Face,
+    value: Vector,
+    jacobian: Matrix,
+    wanted: float | None,
 ) -> Scalar:
     """How far a point is from solving the problem, relative to the terms of each equation."""
     x, q = face.x, face.x.shape[0]
@@ -37,7 +41,9 @@ def _relative_residual(
     typical, most = problem.f_n.typical_size(x, value), jnp.abs(problem.first_value)
 
     def allowing(hidden: Vector) -> Scalar:
-        size = terms + jnp.pad((typical + jnp.minimum(hidden, most)) * system.scale[:q], (0, len(v) - q))
+        size = terms + jnp.pad(
+            (typical + jnp.minimum(hidden, most)) * system.scale[:q], (0, len(v) - q)
+        )
         residual = jnp.max(violation / nonzero_or_one(size))
         return jnp.where(all_finite((value, jacobian, size)), residual, jnp.inf)
 
