@@ -1,5 +1,6 @@
 """The time to a first answer, and the memory that many sizes take. Each has its own process."""
 
+import compileall
 import json
 import os
 import re
@@ -11,7 +12,8 @@ import numpy as np
 from bench import harness, table
 
 ROUNDS = 7
-README = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parent.parent
+README = (ROOT / "README.md").read_text(encoding="utf-8")
 EXAMPLE = re.search(r"```python\n(.*?)```", README, re.DOTALL)[1]
 STATSMODELS = """
 import statsmodels.api as sm
@@ -52,6 +54,7 @@ for count, n in enumerate(rng.permutation(range(25, 1025)), 1):
 
 def readme_example():
     """The scripts take turns, and each keeps its median, since a whole process is rarely lucky."""
+    compileall.compile_dir(ROOT / "jaxsvi", quiet=1)  # As pip did for the other libraries.
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     with tempfile.TemporaryDirectory() as folder:
         cached = EXAMPLE.replace("\ndata = ", f"\nsvi.use_disk_cache({folder!r})\ndata = ")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
+from jaxsvi._backend.interpreter import compiled_parts
 from tests.helpers import close, counting_compilations, regression_data, slow, squares
 
 SIGNED = svi.Problem.from_loss(lambda x, s: (s[0] @ x - s[1]) ** 2 / 2, svi.Orthant(3))
@@ -72,6 +73,17 @@ def test_another_n_traces_and_compiles_none_of_the_fit(options):
     assert traced
     assert not compiled
     assert not {"fit_one", "_for_each"} & set(traced)
+
+
+@pytest.mark.parametrize(("q", "dtype"), [(6, "f4"), (49, "f8")])
+def test_a_summary_compiles_nothing_but_the_search_that_it_announced(q, dtype):
+    rows = np.random.default_rng(0).normal(1, 1, size=(200, q)).astype(dtype)
+    compiled_parts._compiling.cache_clear()
+    fit = svi.fit(svi.Problem(lambda x, y: x - y, svi.Reals(q)), rows)
+    with counting_compilations() as compiled:
+        fit.summary(), fit.sample_size(0.1)
+    assert compiled.count("jit(jaxpr_as_fun)") == 1
+    assert not {"jit(_for_each)", "jit(fit_one)"} & set(compiled)
 
 
 def test_padded_pilots_choose_the_same_width():

@@ -9,7 +9,7 @@ from jaxsvi._backend.branches import cond_any, cond_each, safeguard_any, safegua
 from jaxsvi._backend.compilation import entry_point, with_lazy_safeguards
 from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
 from jaxsvi._backend.host import on_host
-from jaxsvi._backend.interpreter.compiled_parts import always_compiled
+from jaxsvi._backend.interpreter.compiled_parts import AlwaysCompiled
 from jaxsvi._backend.kernels import kernel
 from jaxsvi._backend.memory import require_room
 from jaxsvi._backend.meshes import undivided
@@ -20,9 +20,9 @@ from jaxsvi._backend.tuning import ONE_PROBLEM
 
 __all__ = [
     "ONE_PROBLEM",
+    "AlwaysCompiled",
     "Effort",
     "Program",
-    "always_compiled",
     "any_in_batch",
     "as_pytree",
     "cond_any",

@@ -59,6 +59,7 @@ def _family(fit: Estimate, function: Program | None, of: str) -> _Family:
             lambda low, high: Interval(low[0], high[0]),
         )
     target, x = Target(fit, function, of), jnp.abs(lax.stop_gradient(fit.x))
+    Robust().expect(fit, len(target.value))
     rounding = tolerance(x) * jnp.abs(target.value)
     if not target.is_z:
         of_x = tolerance(x) * x + len(x) * rounding_of(jnp.max(x))

@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -43,27 +43,29 @@ def in_jax(owner: Foreign, equation: JaxprEqn) -> Operation:
     return lambda *args: list(map(on_host, run(*args), jaxpr.out_avals))
 
 
-def always_compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """For a search that is too long for NumPy. Its first argument is static.
+class AlwaysCompiled(Generic[T]):
+    """A search that is too long for NumPy. Its first argument is static.
 
     The interpreted programs that call it with the same shapes share one compilation.
     """
 
-    def always_compiled(*args: PyTree) -> T:
-        return function(*args)
+    def __init__(self, function: Callable[..., T]) -> None:
+        def always_compiled(*args: PyTree) -> T:
+            return function(*args)
 
-    jitted = jax.jit(always_compiled, static_argnums=0)
+        self._jitted = jax.jit(always_compiled, static_argnums=0)
 
-    def call(*args: PyTree) -> T:
-        if tracing.is_for_numpy:  # It can be compiled while the rest is traced.
-            _compiling(jitted.trace(*args).jaxpr)
-        return jitted(*args)
+    def expect(self, *shapes: PyTree) -> None:
+        """Start to compile it on another thread, while the program that will call it is traced."""
+        if tracing.is_for_numpy:
+            _compiling(self._jitted.trace(*shapes).jaxpr)
 
-    return call
+    def __call__(self, *args: PyTree) -> T:
+        return self._jitted(*args)
 
 
 def is_a_search(equation: JaxprEqn) -> bool:
-    return equation.params["name"] == always_compiled.__name__
+    return equation.params["name"] == "always_compiled"
 
 
 def compiled_search(jaxpr: Foreign) -> Operation:

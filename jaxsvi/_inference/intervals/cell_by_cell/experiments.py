@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.intervals.cell_by_cell.cell import (
@@ -26,7 +27,7 @@ from jaxsvi._linalg import (
     tolerance,
     unless_cancelled,
 )
-from jaxsvi._types import Scalar
+from jaxsvi._types import Foreign, Scalar
 
 
 class LinearTarget(NamedTuple):
@@ -212,3 +213,17 @@ def with_fewer_normals(shared: Experiment, part: TargetPart) -> tuple[Experiment
         shared._replace(rows=shared.rows._replace(noise=noise)),
         part._replace(rows=part.rows._replace(noise=jax.vmap(rotated)(part.rows.noise))),
     )
+
+
+def shapes(k: int, d: int, m: int, dtype: DTypeLike) -> tuple[Experiment, TargetPart]:
+    """Of what `with_fewer_normals` gives for k constraints, d noises and m targets."""
+
+    def like(*shape: int, dtype: DTypeLike = dtype) -> Foreign:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    def rows(*count: int) -> Rows:
+        return Rows(like(*count, k), like(*count, min(d, k + 2)), like(*count), like(*count))
+
+    each = like(k)
+    shared = Experiment(rows(k), like(k, dtype=jnp.int32), each, each, each, each, like())
+    return shared, TargetPart(rows(m, 2), like(m, k), like(m, k))

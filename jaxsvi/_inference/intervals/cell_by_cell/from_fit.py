@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._backend import (
-    always_compiled,
+    AlwaysCompiled,
     kernel,
     map_in_chunks,
     safeguard_any,
@@ -124,9 +124,16 @@ class Robust(_ByCells):
         "Both over-cover near coupled kinks."
     )
 
+    def expect(self, fit: Estimate, m: int) -> None:
+        """Announce the search for m targets, so that it is compiled while the rest is traced."""
+        size, d, dtype = len(fit._basic), len(fit.z), fit.x.dtype
+        shared, parts = experiments.shapes(_capacities(size)[0], d, m, dtype)
+        critical, clipped_at = (jax.ShapeDtypeStruct((m, width), dtype) for width in (d + 1, 2))
+        _search_each.expect(climb, shared, critical, parts, clipped_at)
+
     def _ends(self, inputs: _Inputs) -> Float[Array, "m 2"]:
         model, clean = inputs.model, experiments.without_rounding(inputs.model)
-        few, many = (count if 3 * count < 2 * model.size else model.size for count in _CAPACITIES)
+        few, many = _capacities(model.size)
         if few == model.size:
             return _ends_if(jnp.bool_(True), climb, inputs, clean, None)
         radius = reach(lax.stop_gradient(jnp.max(inputs.critical, axis=0)))
@@ -140,6 +147,10 @@ class Robust(_ByCells):
         fits_few = jnp.sum(distance <= radius) <= few
         needed, usual = fits_many & ~fits_few, among_nearest(few, fits_many & fits_few)
         return safeguard_any(needed, lambda: among_nearest(many, needed), usual)
+
+
+def _capacities(size: int) -> list[int]:
+    return [count if 3 * count < 2 * size else size for count in _CAPACITIES]
 
 
 def _for_x(fit: Estimate, model: Linearised, targets: LinearisedTargets) -> LinearTarget:
@@ -211,7 +222,7 @@ def _ends_if(
     return jnp.where(wanted, ends, jnp.nan)
 
 
-@always_compiled
+@AlwaysCompiled
 def _search_each(
     search: Callable, shared: Experiment, *each_targets: PyTree
 ) -> tuple[Int[Array, "m 2 k"], End]:
