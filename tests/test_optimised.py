@@ -21,7 +21,8 @@ def check_a_large_regression(rng):
     """jaxlib 0.10.2 miscompiled the Jacobian at this size."""
     X = rng.normal(size=(655, 40))
     y = X @ np.resize([1.0, -1.0], 40) + rng.normal(size=655)
-    result, x = svi.models.least_squares(X, y, svi.Orthant(40)), optimize.nnls(X, y)[0]
+    result = jax.jit(svi.models.least_squares)(X, y, svi.Orthant(40))
+    x = optimize.nnls(X, y)[0]
     close((result.x, result.fit.jacobian), (x, X.T @ X / 655))
     matrix = np.where(x > 0, X.T @ X / 655, np.eye(40))
     close(result.fit.standard_error, sandwich(matrix, X * (X @ x - y)[:, None]))
@@ -42,7 +43,7 @@ def check_a_batch_with_intervals(rng):
 def check_a_loss(rng):
     X = rng.normal(size=(300, 3))
     y = rng.random(300) < special.expit(X[:, 0])
-    fit = svi.models.logistic(X, y).fit
+    fit = jax.jit(svi.models.logistic)(X, y).fit
     p = special.expit(X @ np.asarray(fit.x))
     close(X.T @ (p - y), 0)
     close(fit.standard_error, sandwich(X.T * p * (1 - p) @ X / 300, X * (p - y)[:, None]))
