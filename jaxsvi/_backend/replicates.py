@@ -27,7 +27,7 @@ from jaxsvi._backend.meshes import (
     on_own_devices,
     per_device,
 )
-from jaxsvi._backend.tuning import DEFAULT, ONE_RESULT, SEARCH, Tuning
+from jaxsvi._backend.tuning import DEFAULT, ONE_RESULT, SEARCHES, Tuning
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Integer
 
@@ -131,9 +131,9 @@ class Effort(enum.Enum):
     """What a function of a result does, and so how it is tuned for one replicate and for many."""
 
     FORMULA = ONE_RESULT, DEFAULT
-    SEARCH = SEARCH, SEARCH
+    SEARCH = SEARCHES, SEARCHES
     # Beside so many searches, the rest is too little to be worth compiling at once.
-    REPEATED_SEARCH = ONE_RESULT, SEARCH
+    REPEATED_SEARCH = ONE_RESULT, SEARCHES
 
 
 def for_each_replicate(

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxsvi._backend.interpreter.arithmetic import Operation
 from jaxsvi._backend.tracing.jaxprs import alone
-from jaxsvi._backend.tuning import ONE_RESULT, SEARCH, SMALL_SEARCH, compiler_options
+from jaxsvi._backend.tuning import ONE_RESULT, SEARCHES, SMALL_SEARCH, compiler_options
 from jaxsvi._types import Foreign
 
 T = TypeVar("T")
@@ -77,6 +77,8 @@ def _compiling(jaxpr: Foreign) -> Future[jax.stages.Compiled]:
     is_small = max(like.size for like in jaxpr.in_avals) <= _SMALL_SEARCH_ENTRIES
     lowered = jax.jit(jaxpr_as_fun(jaxpr)).lower(*jaxpr.in_avals)
     pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(lowered.compile, compiler_options(SMALL_SEARCH if is_small else SEARCH))
+    compiled = pool.submit(
+        lowered.compile, compiler_options(SMALL_SEARCH if is_small else SEARCHES)
+    )
     pool.shutdown(wait=False)
     return compiled
