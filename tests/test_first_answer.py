@@ -54,6 +54,14 @@ def test_searches_on_a_padded_fit_equal_those_in_a_trace(options):
     close(searches(fit), jax.jit(searches)(fit))
 
 
+def test_a_fit_stays_on_the_device_of_what_f_closes_over():
+    other = jax.devices()[1]
+    shift = jax.device_put(np.ones(1), other)
+    fit = svi.fit(svi.Problem(lambda x, y: x - y - shift, svi.Reals(1)), [[1.0], [2.0], [6.0]])
+    close(fit.x, 4)
+    assert {device for leaf in jax.tree.leaves(fit) for device in leaf.devices()} == {other}
+
+
 def test_padding_keeps_a_tie_exact():
     means = svi.Problem(lambda x, y: x - y, svi.Orthant(1))
     assert svi.fit(means, [[1.0], [2.0], [7.0], [-4.0], [-6.0]]).z.tolist() == [0]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsvi._backend import Program
+from jaxsvi._backend.executables import are_untied
 from jaxsvi._backend.padding import FEW_ROWS, may_be_padded, padded_length, with_length
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest, Sample, Supplied
@@ -25,7 +26,7 @@ _NO_ROW = {"T": 0, "leverage": 0, "curvature_ratio": 0, "share": 0, "essential":
 
 def _allows_padding(arguments: FitArguments) -> bool:
     f_n, estimator = arguments.f_n, arguments.estimator
-    if not may_be_padded((f_n.scenarios, estimator)):
+    if not (may_be_padded(f_n.scenarios) and are_untied(jax.tree.leaves(arguments))):
         return False
     n, length = f_n.length, padded_length(f_n.length)
     if isinstance(estimator, Supplied):  # A user's function was traced for this n.
