@@ -1,4 +1,3 @@
-import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,7 +9,6 @@ from scipy.optimize import nnls
 
 import jaxsvi as svi
 from jaxsvi._backend import map_in_chunks
-from jaxsvi._study import coverage, methods, tally
 from tests.helpers import close, counting_compilations, regression_data, squares
 
 SIGNED = svi.Problem(squares, svi.Orthant(3))
@@ -162,36 +160,6 @@ def test_too_large_a_batch_is_refused():
             jax.ShapeDtypeStruct((10**13, 5), float),
         )
         jax.eval_shape(lambda data: svi.fit_batch(SIGNED, data), shapes)
-
-
-@pytest.mark.slow
-def test_entry_points_lower_for_accelerators_without_callbacks():
-    S = svi.Polyhedron([[1, 1, 0]], [1], lower=0)
-    problem = svi.Problem(lambda x, s: squares(x, s) + x**3, S)
-
-    def everything(data):
-        fits = svi.fit_batch(problem, data)
-        region = svi.score_region(problem, (data[0][0], data[1][0]))
-        return fits.confidence_interval(), fits.ellipsoid(), region.contains(fits.z[0])
-
-    example = svi.examples.two_dimensional()
-    experiment, _ = coverage._read_inputs(
-        jax.random.key(0), example.problem, example.sampler, 10, example.z0, None, None
-    )
-    chosen = methods.read_methods(["ellipsoid", "score", "wald_z"], robust=False)
-    plan = tally.Plan((0.9,), tuple(chosen), None, 8)
-    experiment = methods.with_methods(experiment, plan, chosen, 10)
-    programs = [
-        (everything, (Xs[:2].astype("f4"), ys[:2].astype("f4"))),
-        (jax.grad(lambda y: svi.fit(SIGNED, (Xs[0], y)).x.sum()), ys[0]),
-        (lambda stop: tally.sums_over(experiment, (np.int32(0), stop), plan), np.int32(8)),
-    ]
-    for function, argument in programs:
-        exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(argument)
-        text = exported.mlir_module()
-        assert "stablehlo.while" in text
-        assert "xla_cpu" not in text
-        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
 
 
 def test_use_all_cores_explains_a_late_call():

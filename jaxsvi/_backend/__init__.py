@@ -11,6 +11,7 @@ from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
 from jaxsvi._backend.host import on_host
 from jaxsvi._backend.interpreter.compiled_parts import AlwaysCompiled
 from jaxsvi._backend.kernels import kernel
+from jaxsvi._backend.lockstep import map_independent, uneven_loop
 from jaxsvi._backend.memory import require_room
 from jaxsvi._backend.meshes import undivided
 from jaxsvi._backend.normal import normal_cdf, normal_density
@@ -34,6 +35,7 @@ __all__ = [
     "jvp",
     "kernel",
     "map_in_chunks",
+    "map_independent",
     "normal_cdf",
     "normal_density",
     "on_host",
@@ -43,6 +45,7 @@ __all__ = [
     "trace",
     "trace_tree",
     "undivided",
+    "uneven_loop",
     "with_derivative_of",
     "with_lazy_safeguards",
 ]

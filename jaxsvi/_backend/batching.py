@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from jaxsvi._backend.context import in_this_context
+from jaxsvi._backend.context import in_lockstep, in_this_context
 from jaxsvi._backend.derivatives import with_derivative_of
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Flag
@@ -78,9 +78,9 @@ def map_in_chunks(function: Callable[[PyTree], T], batch: PyTree, chunk: int) ->
     function twice.
     """
     count = jax.tree.leaves(batch)[0].shape[0]
-    if is_symbolic(count):
+    if is_symbolic(count) and not in_lockstep():
         return lax.map(function, batch)
-    if count <= chunk:
+    if is_symbolic(count) or count <= chunk:
         return jax.vmap(function)(batch)
 
     def stack(array: Shaped[Array, " count *rest"]) -> Shaped[Array, "chunks chunk *rest"]:
@@ -143,5 +143,5 @@ def lapack_call(function: Callable[..., T], *arrays: PyTree, cost: int = 1) -> T
     """
     size = arrays[0].shape[0]
     work = cost * size * max(array.size for array in arrays)
-    group = max(1, _UNSPLIT_WORK // work) if jax.default_backend() == "cpu" else 2**31
+    group = 2**31 if in_lockstep() else max(1, _UNSPLIT_WORK // work)
     return batchwise(lambda *batch: map_in_chunks(lambda a: function(*a), batch, group))(*arrays)

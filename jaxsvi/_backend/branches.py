@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxsvi._backend.batching import any_in_batch, batchwise
-from jaxsvi._backend.context import omits_safeguards
+from jaxsvi._backend.context import in_lockstep, omits_safeguards
+from jaxsvi._backend.lockstep import in_groups
 from jaxsvi._trees import choose
 from jaxsvi._types import Flag, Integer
 
@@ -21,9 +22,10 @@ T = TypeVar("T")
 
 
 def cond_each(needed: Flag, function: Callable[..., T], default: T, *args: PyTree) -> T:
-    """`function(*args)` if `needed`, else `default`, for one replicate in need after another.
+    """`function(*args)` if `needed`, else `default`, for only the replicates in need.
 
-    The function must close over no arrays, and has no derivative.
+    A CPU takes them in turn, and an accelerator together. The function must close over no arrays,
+    and has no derivative.
     """
 
     def serve(replicate: Integer | int, out: T, args: PyTree) -> T:
@@ -34,6 +36,8 @@ def cond_each(needed: Flag, function: Callable[..., T], default: T, *args: PyTre
         if needed.shape[0] == 1:
             # XLA would find the body of a loop over one replicate invariant, and always run it.
             return lax.cond(needed[0], lambda: serve(0, out, args), lambda: out)
+        if in_lockstep():
+            return in_groups(lambda _, own: (jnp.bool_(False), function(*own)), needed, out, args)
 
         def serve_next(carry: tuple[Bool[Array, " batch"], T]) -> tuple[Bool[Array, " batch"], T]:
             waiting, out = carry

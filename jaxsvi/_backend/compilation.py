@@ -7,9 +7,10 @@ from typing import TypeVar
 import jax
 from jaxtyping import PyTree
 
-from jaxsvi._backend.context import full_precision, in_a_trace, omits_safeguards
+from jaxsvi._backend.context import for_accelerator, full_precision, in_a_trace, omits_safeguards
 from jaxsvi._backend.executables import Executable
 from jaxsvi._backend.meshes import without_sharding_in_types
+from jaxsvi._backend.platforms import for_any_platform, for_this_platform
 from jaxsvi._backend.tuning import DEFAULT, Tuning
 from jaxsvi._trees import in_some_of
 from jaxsvi._types import Foreign
@@ -27,14 +28,19 @@ def entry_point(
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static positions, for a function that users' arrays reach.
 
-    Below it, no code need know of sharding, and products are at full precision.
+    Below it, no code need know of sharding, the kind of device is chosen, and products are at full
+    precision.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def prepared(*args: PyTree) -> T:
             moving = [k for k in range(len(args)) if k not in static]
-            of_arrays = in_some_of(lambda args: function(*args), args, moving)
+            is_outermost = for_accelerator.value is None
+            inner = in_a_callers_trace if is_outermost else function
+            of_arrays = in_some_of(lambda given: inner(*given), _only(static, args), moving)
+            if is_outermost:
+                of_arrays = functools.partial(for_any_platform, of_arrays)
             with full_precision():
                 return without_sharding_in_types(of_arrays, *(args[k] for k in moving))
 
@@ -53,6 +59,11 @@ def entry_point(
     return decorate
 
 
+def _only(positions: tuple[int, ...], args: tuple[PyTree, ...]) -> list[PyTree]:
+    """Without the tracers among the others, which a lowering rule would keep alive."""
+    return [arg if k in positions else None for k, arg in enumerate(args)]
+
+
 def _shapes(leaves: list[Foreign]) -> tuple[Hashable, ...]:
     return tuple(getattr(leaf, "shape", ()) for leaf in leaves)
 
@@ -69,7 +80,8 @@ def _executable(
         args = jax.tree.unflatten(structure, arrays)
         for position, value in fixed:
             args.insert(position, value)
-        return function(*args)
+        with for_this_platform():
+            return function(*args)
 
     of_arrays.__name__ = of_arrays.__qualname__ = function.__name__
     return Executable(of_arrays, tuning)

@@ -16,6 +16,14 @@ T = TypeVar("T")
 
 # See `with_lazy_safeguards`.
 omits_safeguards = jax.make_user_context(default_value=False)
+# None until an entry point has chosen. See `platforms.py`.
+for_accelerator = jax.make_user_context(default_value=None)
+
+
+def in_lockstep() -> bool:
+    """Whether the code being traced is for an accelerator."""
+    chosen = for_accelerator.value
+    return jax.default_backend() != "cpu" if chosen is None else chosen
 
 
 def full_precision() -> contextlib.AbstractContextManager[object]:
@@ -25,11 +33,11 @@ def full_precision() -> contextlib.AbstractContextManager[object]:
 
 def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
     """For a rule that JAX traces later, by when the settings may be another call's."""
-    omits = omits_safeguards.value
+    omits, platform = omits_safeguards.value, for_accelerator.value
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with omits_safeguards(omits), full_precision():
+        with omits_safeguards(omits), for_accelerator(platform), full_precision():
             return function(*args, **kwargs)
 
     return call

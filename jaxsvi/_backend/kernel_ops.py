@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Real, Shaped
 
+from jaxsvi._backend.context import in_lockstep
 from jaxsvi._backend.products import dot
 from jaxsvi._backend.whole_loops import stored as stored
 from jaxsvi._types import Flag, Foreign, Integer, Scalar
@@ -93,6 +94,8 @@ def pivot(matrix: Float[Array, "m k"], r: Integer, c: Integer) -> Float[Array, "
 
 def row_products(rows: Float[Array, "m k"]) -> Float[Array, "m m"]:
     """rows @ rows.T."""
+    if in_lockstep():
+        return dot(rows, rows.T)
     if rows.shape[1] > _WRITTEN_OUT_UP_TO:
         return lax.map(lambda row: dot(rows, row), rows)
     columns = stored(rows.T)

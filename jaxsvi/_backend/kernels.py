@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
 from jaxsvi._backend.batching import merge_batches, split_batches
+from jaxsvi._backend.context import in_this_context
 from jaxsvi._backend.whole_loops import compiled_whole, has_kernels
 from jaxsvi._types import Foreign, Integer
 
@@ -59,6 +60,7 @@ def kernel(function: Callable[..., T], *args: PyTree) -> T:
     leaves, structure = jax.tree.flatten(args, is_leaf=_is_view)
     in_place = [_is_view(leaf) for leaf in leaves]
 
+    @in_this_context
     def one(batches: list[Array], positions: list[Array]) -> T:
         views = zip(map(BatchView, batches, positions), in_place, strict=True)
         given = [view if stays else view.whole() for view, stays in views]

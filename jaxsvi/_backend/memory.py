@@ -1,4 +1,4 @@
-"""How much work fits in the cache and in memory. What cannot fit is refused at once."""
+"""How much memory a device has. What cannot fit is refused at once."""
 
 import contextlib
 import functools
@@ -8,10 +8,6 @@ from pathlib import Path
 import jax
 
 from jaxsvi._trees import is_symbolic
-
-_CPU_CHUNK_BYTES = 2**21
-_MOST_ON_CPU = 256
-_MOST_ON_ACCELERATOR = 2**16
 
 
 @functools.cache
@@ -34,23 +30,6 @@ def require_room(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB, "
             f"and the limit is {memory_limit() / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def chunk_for(replicate_bytes: int, count: int | None = None) -> int:
-    """How many replicates a device takes at once: a cache's worth, or an accelerator's share.
-
-    It divides `count` if a number near the best one does, which saves a copy of the results.
-    """
-    if is_symbolic(replicate_bytes):
-        fitting = 1
-    elif jax.default_backend() == "cpu":
-        fitting = min(_MOST_ON_CPU, _CPU_CHUNK_BYTES // replicate_bytes)
-    else:
-        fitting = min(_MOST_ON_ACCELERATOR, int(memory_limit()) // (16 * replicate_bytes))
-    best = 2 ** (max(1, fitting).bit_length() - 1)
-    if count is None or is_symbolic(count):
-        return best
-    return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
 
 
 def results_held(count: int, share: int) -> int:

@@ -1,4 +1,4 @@
-"""Run a function of one replicate on many: on every device, and a cache's worth at a time."""
+"""Run a function of one replicate on many: on every device, and a chunk at a time."""
 
 import enum
 from collections.abc import Callable, Hashable
@@ -13,11 +13,11 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsvi._backend.batching import map_in_chunks, require_replicates
+from jaxsvi._backend.chunks import cache_worth, chunk_for
 from jaxsvi._backend.compilation import entry_point
 from jaxsvi._backend.context import in_a_trace, in_this_context
 from jaxsvi._backend.derivatives import with_derivative_of
 from jaxsvi._backend.devices import rows_of_shares, shareable, spread, untied
-from jaxsvi._backend.memory import chunk_for
 from jaxsvi._backend.meshes import (
     AXIS,
     all_devices,
@@ -60,15 +60,22 @@ def _with_views(one: T, batch: T, position: Integer) -> T:
     return jax.tree.map(viewed, one, batch, is_leaf=can_view)
 
 
-def _map_share(function: Callable[[PyTree], T], chunk: int, shared: PyTree, own: PyTree) -> T:
+def _map_share(
+    function: Callable[[PyTree], T], size: int, chunk: int | None, shared: PyTree, own: PyTree
+) -> T:
     """`jax.vmap(function)` over `own`, given the two parts that `split_batch` makes."""
+    count = jax.tree.leaves(own)[0].shape[0]
+    if chunk is None:
+        chunk = chunk_for(
+            lambda *one: function(_joined(*one)), shared, own, cache_worth(size, count)
+        )
 
     def from_copies(batch: PyTree) -> T:
         return map_in_chunks(lambda one: function(_joined(batch[0], one)), batch[1], chunk)
 
     def in_place(batch: PyTree) -> T:
         shared, own = batch
-        positions = jnp.arange(jax.tree.leaves(own)[0].shape[0], dtype=jnp.int32)
+        positions = jnp.arange(count, dtype=jnp.int32)
         return map_in_chunks(
             lambda one: function(_with_views(_joined(shared, one[0]), own, one[1])),
             (own, positions),
@@ -81,9 +88,7 @@ def _map_share(function: Callable[[PyTree], T], chunk: int, shared: PyTree, own:
 def chunked_under_vmap(function: Callable[[PyTree], T], inputs: PyTree, size: int) -> T:
     """`function(inputs)`, which a caller's `vmap` maps in chunks. A replicate has `size` bytes."""
     forward = jax.custom_batching.custom_vmap(function)
-
-    def map_share(shared: PyTree, own: PyTree) -> T:
-        return _map_share(function, chunk_for(size, jax.tree.leaves(own)[0].shape[0]), shared, own)
+    map_share = partial(_map_share, function, size, None)
 
     @forward.def_vmap
     @in_this_context
@@ -117,9 +122,15 @@ def share_of(batch: PyTree, count: int) -> int:
 
 
 def map_replicates(
-    function: Callable[[PyTree], T], shared: PyTree, own: PyTree, count: int, chunk: int
+    function: Callable[[PyTree], T],
+    shared: PyTree,
+    own: PyTree,
+    count: int,
+    size: int,
+    chunk: int | None,
 ) -> T:
-    out = on_own_devices(partial(_map_share, function, chunk), shared, own)
+    """Over what `on_all_devices` placed. A replicate has `size` bytes."""
+    out = on_own_devices(partial(_map_share, function, size, chunk), shared, own)
     placed = jax.tree.leaves(own)[0].shape[0]
     if placed == count:
         return out
@@ -166,7 +177,9 @@ def _for_each(function: Callable[..., T], static: PyTree, own: PyTree, shared: P
     def for_share(shared: PyTree, share: PyTree) -> T:
         count = share[0].status.size
         chunk = 256 if is_symbolic(count) or count <= 256 else max(1, min(256, 2**11 // q**2 * 2))
-        return map_in_chunks(partial(for_one, shared), share, chunk)
+        return map_in_chunks(
+            partial(for_one, shared), share, chunk_for(for_one, shared, share, chunk)
+        )
 
     flat = jax.tree.map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), own)
     out = on_own_devices(for_share, shared, flat)

@@ -32,6 +32,8 @@ DEFAULT = Tuning()
 @functools.cache
 def compiler_options(tuning: Tuning) -> dict[str, Foreign]:
     """Those that this XLA knows. One that XLA_FLAGS sets is left alone."""
+    if jax.default_backend() != "cpu":  # They were chosen by timing a CPU.
+        return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {k: value for k, value in tuning.options if k not in flags and _is_known(k, value)}
 

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxsvi._backend.context import in_lockstep
 from jaxsvi._backend.versions import compiles_whole_loops
 from jaxsvi._types import Foreign
 
@@ -54,7 +55,7 @@ def stored(tree: T) -> T:
 
 
 def has_kernels() -> bool:
-    return jax.default_backend() == "cpu" and compiles_whole_loops()
+    return not in_lockstep() and compiles_whole_loops()
 
 
 def _marked(traced: Foreign, *args: Array) -> list[Array]:

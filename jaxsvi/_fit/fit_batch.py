@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import entry_point, require_room, with_lazy_safeguards
-from jaxsvi._backend.memory import chunk_for, results_held
+from jaxsvi._backend.memory import results_held
 from jaxsvi._backend.replicates import map_replicates, on_all_devices, share_of
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
@@ -23,11 +23,16 @@ from jaxsvi._solvers.driver import Solver
 from jaxsvi._types import Numbers, PerVariable
 
 
-@entry_point(2, 3, 4)
+@entry_point(2, 3, 4, 5)
 def _fit_all(
-    shared: FitArguments, own: FitArguments, count: int, chunk: int, solver: Solver | None
+    shared: FitArguments,
+    own: FitArguments,
+    count: int,
+    size: int,
+    chunk: int | None,
+    solver: Solver | None,
 ) -> Fit:
-    return map_replicates(lambda one: fit_one(one, solver), shared, own, count, chunk)
+    return map_replicates(lambda one: fit_one(one, solver), shared, own, count, size, chunk)
 
 
 def fit_batch(
@@ -79,12 +84,9 @@ def fit_batch(
         f"The results of {count} replicates",
         "Fit fewer at a time, or use `coverage_study`, which keeps only tallies.",
     )
-    if chunk_size is None:
-        chunk = chunk_for(replicate_bytes(arguments, 2), share)
-    else:
-        chunk = require_count("chunk_size", chunk_size)
-    placed = on_all_devices(arguments, is_own, share)
-    fits = with_lazy_safeguards(_fit_all, *placed, count, chunk, solver, failed=any_suspect)
+    chunk = None if chunk_size is None else require_count("chunk_size", chunk_size)
+    placed, size = on_all_devices(arguments, is_own, share), replicate_bytes(arguments, 2)
+    fits = with_lazy_safeguards(_fit_all, *placed, count, size, chunk, solver, failed=any_suspect)
     labels = labels_of_essential(fits, clusters)
     fits = fits._named(data.names, labels)
     warn_about(fits)

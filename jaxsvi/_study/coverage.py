@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsvi._arguments import as_key, read_level, require_count
 from jaxsvi._backend import Program, require_room, trace_tree
+from jaxsvi._backend.chunks import cache_worth
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.devices import untied, without_a_set_mesh
-from jaxsvi._backend.memory import chunk_for
 from jaxsvi._backend.random_bits import vectorised_key
 from jaxsvi._backend.tracing.program import require_function
 from jaxsvi._data.labels import as_point
@@ -31,7 +31,7 @@ from jaxsvi._study.archive import Sums
 from jaxsvi._study.checkpoint import probe_of, resume, settings_of
 from jaxsvi._study.methods import StudyMethod, read_methods, with_methods
 from jaxsvi._study.study import Study
-from jaxsvi._study.tally import Plan, StudyInputs, tally, target_of
+from jaxsvi._study.tally import Plan, StudyInputs, default_chunk, tally, target_of
 from jaxsvi._types import PerVariable, Unchecked
 
 # A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
@@ -101,19 +101,21 @@ def coverage_study(
     chosen = read_methods(methods, robust)
     only_x = all(method is not None and target_of(name) == "x" for name, method in chosen.items())
     inputs, size = _read_inputs(key, problem, sampler, n, truth, start, covariance, names, only_x)
-    chunk = chunk_for(size) if chunk_size is None else require_count("chunk_size", chunk_size)
+    chunk = cache_worth(size) if chunk_size is None else require_count("chunk_size", chunk_size)
     chunk = min(chunk, 2 ** (replicates - 1).bit_length())
     require_room(size * chunk, f"A chunk of {chunk:,} replicates", "Lower `chunk_size` or `n`.")
     plan = Plan(_read_levels(levels), tuple(chosen), read_solver(solver), chunk)
     inputs = with_methods(inputs, plan, chosen, n)
+    if chunk_size is None:
+        plan = plan._replace(chunk=default_chunk(inputs, plan, replicates))
     run = partial(tally, inputs, plan)
     probed = run(0, min(_PROBED_REPLICATES, replicates))
     probe = probe_of(probed)
     nothing = {name: np.zeros_like(a) for name, a in probed.items()}
     settings = settings_of(inputs, plan, n, replicates)
     fresh = Study(n, 0, plan.levels, plan.methods, np.asarray(inputs.z0), nothing, settings, probe)
-    chunks = min(_MOST_CHUNKS_IN_A_ROUND, 1 + _ROUND_BYTES // (size * chunk))
-    advance = partial(_advance, run, chunks * chunk * jax.device_count(), progress)
+    chunks = min(_MOST_CHUNKS_IN_A_ROUND, 1 + _ROUND_BYTES // (size * plan.chunk))
+    advance = partial(_advance, run, chunks * plan.chunk * jax.device_count(), progress)
     if checkpoint is None:
         study = advance(fresh, replicates)
     else:

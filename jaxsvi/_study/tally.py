@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxsvi._backend import Program, entry_point, with_lazy_safeguards
+from jaxsvi._backend.chunks import chunk_for
+from jaxsvi._backend.platforms import for_this_platform
 from jaxsvi._backend.replicates import sum_over_replicates
 from jaxsvi._backend.tuning import RANDOM_DRAWS
 from jaxsvi._fit.arguments import FitArguments
@@ -125,6 +127,13 @@ def _judge(
 def target_of(name: str) -> str:
     """Of a method in a study: "x" or "z"."""
     return name.removesuffix("_simultaneous")[-1]
+
+
+def default_chunk(inputs: StudyInputs, plan: Plan, replicates: int) -> int:
+    """On a CPU it is the plan's own."""
+    indices = jax.ShapeDtypeStruct((-(-replicates // jax.device_count()),), np.int32)
+    with for_this_platform():
+        return chunk_for(partial(_judge, plan), inputs, indices, plan.chunk)
 
 
 @entry_point(2, tuning=RANDOM_DRAWS)

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsvi._backend.context import full_precision
 from jaxsvi._backend.meshes import mesh_of
+from jaxsvi._backend.platforms import for_this_platform
 from jaxsvi._backend.tracing.fingerprint import fingerprint
 from jaxsvi._backend.tracing.jaxprs import opened
 from jaxsvi._backend.tracing.linearity import is_affine, may_jump
@@ -110,7 +111,7 @@ def trace(name: str, function: Callable[..., Foreign], *examples: PyTree) -> Pro
 
 def trace_tree(wrapper: Callable[..., Foreign], *examples: PyTree) -> tuple[Program, Foreign]:
     """Also gives the output's shapes. The `wrapper` must be new, or JAX would recall its trace."""
-    with full_precision():
+    with full_precision(), for_this_platform():
         closed, shapes = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
     # Some constants come wrapped in types that only JAX's internals accept.
     constants = [c if isinstance(c, Array) else jax.numpy.asarray(c) for c in closed.consts]

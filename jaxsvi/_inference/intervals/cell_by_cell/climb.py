@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvi._backend import map_independent, uneven_loop
 from jaxsvi._backend.kernel_ops import lesser, stored, with_entry
 from jaxsvi._inference.intervals.cell_by_cell import facets
 from jaxsvi._inference.intervals.cell_by_cell.cell import Cell, Experiment, States, blockers, enter
@@ -60,51 +60,56 @@ class _Climb(NamedTuple):
     best: tuple[States, End]
 
 
-def _one_end(
-    experiment: Experiment, critical: Float[Array, " ranks"], sign: Scalar, clipped_at: Scalar
-) -> tuple[States, End]:
+class _Goal(NamedTuple):
+    experiment: Experiment
+    critical: Float[Array, " ranks"]
+    sign: Scalar
+    clipped_at: Scalar
+
+
+def _visit(state: _Climb, goal: _Goal) -> _Climb:
+    experiment, critical, sign, _ = goal
     origin = sign * (experiment.rows.values[-2] + experiment.rows.values[-1])
+    frontier, (states, beam, _), seen, total, idle, is_rugged, best = state
+    cell = enter(experiment, states)
+    start = project(cell.hypothesis, critical[-1])
+    end, _, met = accepted(cell.hypothesis, start, sign, critical, _AHEAD)
+    end = in_target_units(cell, end, sign)
+    accepts = cell.is_regular & (end.value > -jnp.inf)
+    slopes = facets.slopes(cell)
+    crossed = _worth_crossing(cell, slopes, met, accepts, critical)
+    second_facets, unbounded = blockers(experiment, cell, crossed, critical)
+    value = jnp.where(jnp.where(sign > 0, unbounded[1], unbounded[0]), jnp.inf, end.value)
+    value = jnp.where(accepts, value, -jnp.inf)
 
-    def visit(state: _Climb) -> _Climb:
-        frontier, (states, beam, _), seen, total, idle, is_rugged, best = state
-        cell = enter(experiment, states)
-        start = project(cell.hypothesis, critical[-1])
-        end, _, met = accepted(cell.hypothesis, start, sign, critical, _AHEAD)
-        end = in_target_units(cell, end, sign)
-        accepts = cell.is_regular & (end.value > -jnp.inf)
-        slopes = facets.slopes(cell)
-        crossed = _worth_crossing(cell, slopes, met, accepts, critical)
-        second_facets, unbounded = blockers(experiment, cell, crossed, critical)
-        value = jnp.where(jnp.where(sign > 0, unbounded[1], unbounded[0]), jnp.inf, end.value)
-        value = jnp.where(accepts, value, -jnp.inf)
+    gain = jnp.where(cell.is_redundant, -jnp.inf, value - best[1].value)
+    best = choose(gain > 0, (states, end._replace(value=value)), best)
+    margin = epsilon(value) ** 0.5 * jnp.abs(value - origin)
+    # Many cells may pin the target at one degenerate vertex, and the way on is through them.
+    progress = (gain > margin) | ((end.critical == 0) & accepts & (gain >= -margin))
+    idle = jnp.where(progress, 0, jnp.where(beam == HIGHEST, idle + 1, idle))
+    is_rugged |= accepts & facets.hem_in(cell, end, _HEMMED)
 
-        gain = jnp.where(cell.is_redundant, -jnp.inf, value - best[1].value)
-        best = choose(gain > 0, (states, end._replace(value=value)), best)
-        margin = epsilon(value) ** 0.5 * jnp.abs(value - origin)
-        # Many cells may pin the target at one degenerate vertex, and the way on is through them.
-        progress = (gain > margin) | ((end.critical == 0) & accepts & (gain >= -margin))
-        idle = jnp.where(progress, 0, jnp.where(beam == HIGHEST, idle + 1, idle))
-        is_rugged |= accepts & facets.hem_in(cell, end, _HEMMED)
+    hopes = facets.forecasts(cell, slopes, sign, critical[1]) - origin
+    hopes = stored(jnp.where(crossed, jnp.where(accepts, hopes, lesser(hopes, 0)), -jnp.inf))
+    height = jnp.where(accepts, end.value - origin, 0)
+    # Neighbours often share an end. The earliest goes first, or a plateau might never be left.
+    height -= total.astype(height.dtype) * tolerance(height) * nonzero_or_one(jnp.abs(height))
+    for which, scores in [(HIGHEST, facets.holding_first(hopes, end)), (HOPEFUL, hopes)]:
+        frontier = frontier.add(which, states, second_facets, scores, height)
+    seen = with_entry(seen, total, stored(key(states)))
+    may_climb, least_hope = (idle < _PATIENCE) | is_rugged, _OPTIMISM * (best[1].value - origin)
+    frontier, candidate = frontier.take(seen, total + 1, may_climb, least_hope, beam)
+    return _Climb(frontier, candidate, seen, total + 1, idle, is_rugged, best)
 
-        hopes = facets.forecasts(cell, slopes, sign, critical[1]) - origin
-        hopes = stored(jnp.where(crossed, jnp.where(accepts, hopes, lesser(hopes, 0)), -jnp.inf))
-        height = jnp.where(accepts, end.value - origin, 0)
-        # Neighbours often share an end. The earliest goes first, or a plateau might never be left.
-        height -= total.astype(height.dtype) * tolerance(height) * nonzero_or_one(jnp.abs(height))
-        for which, scores in [(HIGHEST, facets.holding_first(hopes, end)), (HOPEFUL, hopes)]:
-            frontier = frontier.add(which, states, second_facets, scores, height)
-        seen = with_entry(seen, total, stored(key(states)))
-        may_climb, least_hope = (idle < _PATIENCE) | is_rugged, _OPTIMISM * (best[1].value - origin)
-        frontier, candidate = frontier.take(seen, total + 1, may_climb, least_hope, beam)
-        return _Climb(frontier, candidate, seen, total + 1, idle, is_rugged, best)
 
-    def goes_on(state: _Climb) -> Flag:
-        return (
-            state.candidate.exists
-            & (state.total < _MOST_VISITS)
-            & (state.best[1].value < clipped_at)
-        )
+def _goes_on(state: _Climb, goal: _Goal) -> Flag:
+    may_gain = state.best[1].value < goal.clipped_at
+    return state.candidate.exists & (state.total < _MOST_VISITS) & may_gain
 
+
+def _one_end(goal: _Goal) -> tuple[States, End]:
+    experiment, critical, *_ = goal
     start = _Climb(
         frontier=Frontier.empty(len(experiment.states), critical.dtype),
         candidate=Candidate(experiment.states, jnp.int32(HIGHEST), jnp.bool_(True)),
@@ -114,7 +119,7 @@ def _one_end(
         is_rugged=jnp.bool_(False),
         best=(experiment.states, no_end(-jnp.inf, experiment.rows.values)),
     )
-    return lax.while_loop(goes_on, visit, start).best
+    return uneven_loop(_goes_on, _visit, start, goal).best
 
 
 def climb(
@@ -125,5 +130,5 @@ def climb(
     It crosses the facets that a projection met, and those within reach that would move the target.
     An end that reaches `clipped_at` will be clipped, and needs no more search.
     """
-    signs = jnp.array([-1, 1], critical.dtype)
-    return lax.map(lambda side: _one_end(experiment, critical, *side), (signs, clipped_at))
+    sides = (jnp.array([-1, 1], critical.dtype), clipped_at)
+    return map_independent(lambda side: _one_end(_Goal(experiment, critical, *side)), sides)

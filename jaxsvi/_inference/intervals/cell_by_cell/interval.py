@@ -31,6 +31,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._affine.tableau import Tableau
+from jaxsvi._backend import map_independent
 from jaxsvi._backend.kernel_ops import entry, lesser
 from jaxsvi._inference.intervals.cell_by_cell.cell import (
     AT_LOWER,
@@ -163,7 +164,7 @@ def hull_over_every_cell(
 
         def test() -> tuple[Array, End]:
             start = project(cell.hypothesis, critical[-1])
-            greatest, least, _ = lax.map(
+            greatest, least, _ = map_independent(
                 lambda sign: accepted(cell.hypothesis, start, sign, critical, len(critical)), signs
             )
             # The path for one sign can supply the opposite end, if that one accepts nothing.

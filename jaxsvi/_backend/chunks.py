@@ -1,0 +1,69 @@
+"""How many replicates a device takes at once: a cache's worth, or a share of its memory."""
+
+from collections.abc import Callable
+
+import jax
+from jax.extend.core import Var, jaxprs_in_params
+from jaxtyping import PyTree
+
+from jaxsvi._backend.context import in_lockstep
+from jaxsvi._backend.memory import memory_limit
+from jaxsvi._trees import is_symbolic
+from jaxsvi._types import Foreign
+
+_CACHE_BYTES = 2**21
+_MOST_ON_CPU = 256
+_MOST_IN_LOCKSTEP = 2**16
+# The rest is for the caller's data and results, and for XLA's own order of work.
+_SHARE_OF_MEMORY = 1 / 4
+_MEMORY_OF_AN_UNSEEN_ACCELERATOR = 16 * 2**30
+
+
+def chunk_for(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree, on_cpu: int
+) -> int:
+    """For `function(shared, one)` over a batch of these shapes. A CPU's chunk is given."""
+    if not in_lockstep():
+        return on_cpu
+    count = jax.tree.leaves(batch)[0].shape[0]
+    if is_symbolic(count):
+        return _MOST_IN_LOCKSTEP
+    tried = min(count, _MOST_IN_LOCKSTEP)
+    like = jax.eval_shape(lambda batch: jax.tree.map(lambda a: a[:tried], batch), batch)
+    needed = peak_bytes(jax.make_jaxpr(jax.vmap(function, (None, 0)))(shared, like).jaxpr)
+    fitting = max(1, min(tried, int(tried * _SHARE_OF_MEMORY * _accelerator_memory() / needed)))
+    chunks = -(-count // fitting)
+    return -(-count // chunks)
+
+
+def _accelerator_memory() -> float:
+    return _MEMORY_OF_AN_UNSEEN_ACCELERATOR if jax.default_backend() == "cpu" else memory_limit()
+
+
+def cache_worth(replicate_bytes: int, count: int | None = None) -> int:
+    """A CPU's chunk. It divides `count` if a number near the best one does, which saves a copy."""
+    fitting = 1 if is_symbolic(replicate_bytes) else _CACHE_BYTES // replicate_bytes
+    best = 2 ** (max(1, min(_MOST_ON_CPU, fitting)).bit_length() - 1)
+    if count is None or is_symbolic(count):
+        return best
+    return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
+
+
+def peak_bytes(jaxpr: Foreign) -> int:
+    """The most memory that its own values hold at once, were no two operations fused."""
+
+    def variables(atoms: Foreign) -> set[Foreign]:
+        return {atom for atom in atoms if isinstance(atom, Var)} - given
+
+    def size(values: set[Foreign]) -> int:
+        types = [var.aval for var in values if not is_symbolic(var.aval.size)]
+        return sum(one.size * one.dtype.itemsize for one in types)
+
+    given = {*jaxpr.constvars, *jaxpr.invars}
+    live, peak = variables(jaxpr.outvars), 1
+    for equation in reversed(jaxpr.eqns):
+        live |= variables([*equation.invars, *equation.outvars])
+        within = map(peak_bytes, jaxprs_in_params(equation.params))
+        peak = max(peak, size(live) + max(within, default=0))
+        live -= set(equation.outvars)
+    return peak
