@@ -4,12 +4,10 @@ import json
 import os
 from pathlib import Path
 
+from jaxsvi._backend.versions import compiles_whole_loops as has_kernels
+
 KERNELS, _ROWS = "JAXSVI_CPU_KERNELS", "JAXSVI_BENCH_ROWS"
 FOLDER = Path(__file__).parent.parent / "build"
-
-
-def has_kernels():
-    return os.environ.get(KERNELS) != "0"
 
 
 def begin():
@@ -23,8 +21,8 @@ def begin():
 
 
 def _time(seconds):
-    unit, name = next(u for u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "")) if seconds >= u[0])
-    return f"{seconds / unit:.3g} {name}" if unit else f"{seconds * 1e6:.2g} µs"
+    unit, name = (1, "s") if seconds >= 1 else (1e-3, "ms") if seconds >= 1e-3 else (1e-6, "µs")
+    return f"{seconds / unit:.3g} {name}"
 
 
 def add(work, contenders):

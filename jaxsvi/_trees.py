@@ -66,6 +66,11 @@ def is_float(array: Foreign) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.floating))
 
 
+def numpy_can_hold(array: Foreign) -> bool:
+    """It cannot hold PRNG keys, for one."""
+    return isinstance(array.dtype, np.dtype)
+
+
 def all_finite(tree: PyTree) -> Flag:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 

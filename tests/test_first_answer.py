@@ -130,3 +130,16 @@ print(svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), rows).p_value()[0
     assert "cache_hits" not in first
     assert "cache_hits" in second
     assert first[-1] == second[-1]
+
+
+@pytest.mark.parametrize("limits", [None, "intercept >= 0"])
+def test_reshaping_the_data_compiles_nothing_for_another_n(limits):
+    def run(n):
+        X, y = regression_data(n=n)
+        return svi.models.least_squares(X[:, 0], y[:, None], limits, intercept=True)
+
+    run(58)
+    with counting_compilations() as compiled:
+        result = run(57)
+    assert not compiled
+    assert result.ok

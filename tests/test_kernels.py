@@ -14,6 +14,7 @@ from jaxsvi._backend import (
     products,
     random_bits,
     scenario_kernels,
+    unaligned,
     whole_loops,
 )
 from jaxsvi._linalg import factor
@@ -164,3 +165,26 @@ def test_large_numpy_arrays_reach_the_devices_unchanged(order):
     assert devices.shareable(array).ctypes.data % 64 == 0
     rows = devices.rows_of_shares(len(array), 64)
     np.testing.assert_array_equal(devices.spread(array, 64), array[rows])
+
+
+@pytest.mark.parametrize(("dtype", "count"), [("f8", 1), ("f8", 6), ("f4", 7), ("i1", 7)])
+def test_unaligned_rows_are_read_in_place_from_any_address(monkeypatch, dtype, count):
+    monkeypatch.setattr(unaligned, "_LEAST_BYTES", 0)
+    memory, share = RNG.integers(100, size=400).astype(dtype), -(-count // 2)
+    for start in range(64 // memory.itemsize):
+        array = memory[start : start + 15 * count].reshape(count, 5, 3)
+        placed = devices.spread_in_place(array, share)
+        for device, first in enumerate([0, count - share]):
+            own = jax.tree.map(lambda a, k=device: a.addressable_shards[k].data, placed)
+            np.testing.assert_array_equal(own.rows(np.int32(0), share), array[first:][:share])
+            address = own.lines.unsafe_buffer_pointer() + int(own.skipped[0]) * array.itemsize
+            assert address == array[first].ctypes.data
+
+
+def test_a_batch_read_in_place_gives_the_same_fits(monkeypatch):
+    A, b = np.eye(2) + RNG.random((23, 9, 2, 2)), RNG.normal(size=(23, 9, 2))
+    monkeypatch.setattr(unaligned, "_LEAST_BYTES", A.nbytes)  # So b is copied.
+    fits = svi.fit_batch(svi.AffineProblem(svi.Reals(2)), (A, b), covariance="sample", chunk_size=5)
+    x = np.linalg.solve(A.mean(axis=1), -b.mean(axis=1)[..., None])[..., 0]
+    close(fits.x, x)
+    close(fits.covariance, [np.cov(one.T) for one in np.einsum("rnij,rj->rni", A, x) + b])

@@ -14,13 +14,13 @@ from jaxtyping import Array, Shaped
 from jaxsvi._arguments import require_count
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.meshes import AXIS, all_devices
+from jaxsvi._backend.unaligned import LINE_BYTES, Unaligned, can_stay_in_place, in_place
 from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi._types import Foreign
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_ALIGNMENT = 64
 _LARGE_BYTES = 2**22
 
 
@@ -90,12 +90,12 @@ def shareable(array: Foreign) -> Foreign:
     """
     if not isinstance(array, np.ndarray) or jax.default_backend() != "cpu":
         return array
-    ready = array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+    ready = array.flags.c_contiguous and array.ctypes.data % LINE_BYTES == 0
     converted = array.dtype != jax.dtypes.canonicalize_dtype(array.dtype)
     if ready or converted or array.nbytes < _LARGE_BYTES:
         return array
-    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    first = -memory.ctypes.data % _ALIGNMENT
+    memory = np.empty(array.nbytes + LINE_BYTES, np.uint8)
+    first = -memory.ctypes.data % LINE_BYTES
     copy = memory[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
     threads = jax.local_device_count()
     with ThreadPoolExecutor(threads) as pool:
@@ -127,6 +127,14 @@ def spread(array: Foreign, share: int) -> Shaped[Array, "rows ..."]:
         return shareable(host[first : first + share])
 
     return jax.make_array_from_callback((total, *host.shape[1:]), sharding, piece)
+
+
+def spread_in_place(array: Foreign, share: int) -> Shaped[Array, "rows ..."] | Unaligned:
+    """`spread`, for a program that reads its batch a chunk at a time."""
+    if can_stay_in_place(array):
+        sharding = NamedSharding(all_devices(), PartitionSpec(AXIS))
+        return in_place(array, _firsts_of_shares(len(array), share), share, sharding)
+    return spread(array, share)
 
 
 def rows_of_shares(count: int, share: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxsvi._backend.interpreter.compiled_parts import on_host, tracing
+from jaxsvi._backend.interpreter.compiled_parts import as_numpy, tracing
 from jaxsvi._backend.interpreter.steps import BetterCompiled, Meter, size_of, steps_of
 from jaxsvi._backend.tuning import Tuning, compiler_options
 from jaxsvi._types import Foreign
@@ -93,7 +93,7 @@ class Executable(Generic[T]):
         self._budget = self._budget or _WORK_TO_COMPILE * size_of(jaxpr)
         meter = Meter(min(self._budget / _FEWEST_CALLS, self._budget - self._work))
         with np.errstate(all="ignore"):
-            found = steps_of(jaxpr)(meter, *map(on_host, arrays, jaxpr.in_avals))
+            found = steps_of(jaxpr)(meter, *map(as_numpy, arrays, jaxpr.in_avals))
         self._work += meter.used
         results = jax.device_put(list(map(_for_a_device, found, jaxpr.out_avals)))
         return jax.tree.unflatten(traced.out_tree, results)

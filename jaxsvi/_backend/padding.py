@@ -6,6 +6,7 @@ from jaxtyping import PyTree, Shaped
 
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.executables import are_untied
+from jaxsvi._trees import numpy_can_hold
 from jaxsvi._types import Foreign, HostOrDevice
 
 _DOUBLING_UP_TO = 1024  # Beyond this, rows take time, and an eighth more is the most.
@@ -19,7 +20,7 @@ def may_be_padded(tree: PyTree) -> bool:
     return (
         not in_a_trace(leaves)
         and are_untied(leaves)
-        and all(isinstance(leaf.dtype, np.dtype) for leaf in leaves)
+        and all(map(numpy_can_hold, leaves))
         and sum(leaf.nbytes for leaf in leaves) <= _MOST_BYTES
     )
 

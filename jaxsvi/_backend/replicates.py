@@ -12,12 +12,12 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from jaxsvi._backend.batching import map_in_chunks, require_replicates
+from jaxsvi._backend.batching import chunk_starts, join_chunks, map_in_chunks, require_replicates
 from jaxsvi._backend.chunks import cache_worth, chunk_for
 from jaxsvi._backend.compilation import entry_point
 from jaxsvi._backend.context import in_a_trace, in_this_context
 from jaxsvi._backend.derivatives import with_derivative_of
-from jaxsvi._backend.devices import rows_of_shares, shareable, spread, untied
+from jaxsvi._backend.devices import rows_of_shares, shareable, spread_in_place, untied
 from jaxsvi._backend.meshes import (
     AXIS,
     all_devices,
@@ -28,6 +28,7 @@ from jaxsvi._backend.meshes import (
     per_device,
 )
 from jaxsvi._backend.tuning import DEFAULT, ONE_RESULT, SEARCHES, Tuning
+from jaxsvi._backend.unaligned import can_stay_in_place, is_unaligned
 from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Integer
 
@@ -85,6 +86,24 @@ def _map_share(
     return with_derivative_of(from_copies, in_place, (shared, own))
 
 
+def _map_unaligned(
+    function: Callable[[PyTree], T], size: int, chunk: int | None, shared: PyTree, own: PyTree
+) -> T:
+    count = jax.tree.leaves(own, is_leaf=is_unaligned)[0].shape[0]
+    length = min(count, chunk or cache_worth(size, count))
+
+    def from_row(first: Integer) -> T:
+        def rows(leaf: PyTree) -> PyTree:
+            if is_unaligned(leaf):
+                return leaf.rows(first, length)
+            return lax.dynamic_slice_in_dim(leaf, first, length)
+
+        part = jax.tree.map(rows, own, is_leaf=is_unaligned)
+        return _map_share(function, size, length, shared, part)
+
+    return jax.tree.map(partial(join_chunks, count), lax.map(from_row, chunk_starts(count, length)))
+
+
 def chunked_under_vmap(function: Callable[[PyTree], T], inputs: PyTree, size: int) -> T:
     """`function(inputs)`, which a caller's `vmap` maps in chunks. A replicate has `size` bytes."""
     forward = jax.custom_batching.custom_vmap(function)
@@ -104,15 +123,20 @@ def chunked_under_vmap(function: Callable[[PyTree], T], inputs: PyTree, size: in
 def on_all_devices(batch: PyTree, is_own: PyTree, share: int) -> tuple[PyTree, PyTree]:
     """Split a batch, and place `share` replicates on each device, for `map_replicates`."""
     shared, own = split_batch(batch, is_own)
-    if _is_ours_to_spread(batch):
-        return untied(shared), jax.tree.map(partial(spread, share=share), own)
+    is_alone = jax.device_count() == 1 and any(map(can_stay_in_place, jax.tree.leaves(own)))
+    if _is_ours_to_spread(batch) or (is_alone and _is_ours_to_place(batch)):
+        return untied(shared), jax.tree.map(partial(spread_in_place, share=share), own)
     return anchored((shared, jax.tree.map(shareable, own)))
 
 
 def _is_ours_to_spread(batch: PyTree) -> bool:
+    return jax.device_count() > 1 and _is_ours_to_place(batch)
+
+
+def _is_ours_to_place(batch: PyTree) -> bool:
     """A trace may be tied to any devices, and a mesh is the caller's choice of them."""
     has_mesh = mesh_of(batch).explicit_axes or not jax.sharding.get_abstract_mesh().empty
-    return jax.device_count() > 1 and not has_mesh and not in_a_trace(batch)
+    return not has_mesh and not in_a_trace(batch)
 
 
 def share_of(batch: PyTree, count: int) -> int:
@@ -130,8 +154,10 @@ def map_replicates(
     chunk: int | None,
 ) -> T:
     """Over what `on_all_devices` placed. A replicate has `size` bytes."""
-    out = on_own_devices(partial(_map_share, function, size, chunk), shared, own)
-    placed = jax.tree.leaves(own)[0].shape[0]
+    has_unaligned = any(map(is_unaligned, jax.tree.leaves(own, is_leaf=is_unaligned)))
+    map_share = _map_unaligned if has_unaligned else _map_share
+    out = on_own_devices(partial(map_share, function, size, chunk), shared, own)
+    placed = jax.tree.leaves(out)[0].shape[0]
     if placed == count:
         return out
     first_copies = np.unique(rows_of_shares(count, placed // jax.device_count()), return_index=True)

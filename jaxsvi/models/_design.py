@@ -78,17 +78,27 @@ class Design(NamedTuple):
     limits: Description | None  # Those that were given as text, on all the coefficients.
 
 
+# Eager operations would be compiled, and kept, for each n.
+@entry_point(1, tuning=ONE_PROBLEM)
+def _reshaped(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return array.reshape(shape)
+
+
+@entry_point(tuning=ONE_PROBLEM)
+def _with_ones(design: Float[Array, "n p"]) -> Float[Array, "n p+1"]:
+    return jnp.pad(design, ((0, 0), (1, 0)), constant_values=1)
+
+
 @entry_point(tuning=ONE_PROBLEM)
 def _centred(
     design: Float[Array, "n p"], weights: Float[Array, " n"] | None
 ) -> tuple[Float[Array, "n p+1"], Float[Array, "p+1 p+1"]]:
     """The design with a column of ones, and the matrix that gives the usual coefficients."""
-    n, p = design.shape
     # Centring is only a change of variables, and keeps a column with a huge mean well conditioned.
     first = design[0 if weights is None else jnp.argmax(weights)]
     centre = lax.stop_gradient(first + jnp.average(design - first[None], axis=0, weights=weights))
-    report = jnp.eye(p + 1, dtype=design.dtype).at[0, 1:].set(-centre)
-    return jnp.column_stack([jnp.ones(n, design.dtype), design - centre[None]]), report
+    report = jnp.eye(len(centre) + 1, dtype=design.dtype).at[0, 1:].set(-centre)
+    return _with_ones(design - centre[None]), report
 
 
 def _without_intercept(limits: Description) -> Description | None:
@@ -125,7 +135,7 @@ def read_design(
         first, intercept, tables = "Intercept", made.names[0] == "Intercept", {"y": made.table}
         X, y, columns = made.predictors[:, intercept:], made.response, made.names[intercept:]
     design, response = read_data(X=X, y=y)
-    design = design[:, None] if design.ndim == 1 else design
+    design = _reshaped(design, (-1, 1)) if design.ndim == 1 else design
     n = require_matrix(
         "X", jnp.asarray(made.predictors) if made and not X.size else design, "(n, predictors)"
     )[0]
@@ -133,7 +143,7 @@ def read_design(
         raise ValueError(
             f"`y` must have one entry for each of the {n} rows of `X`, not shape {response.shape}."
         )
-    response = response.ravel() if response.ndim == 2 else response
+    response = _reshaped(response, (-1,)) if response.ndim == 2 else response
     p, given = design.shape[1], None if S is None or is_text(S) else require_set(S)
     namings = [read_names(names, None, p), columns]
     known = next((n for n in (*namings, given and given._names) if n and len(n) == p), None)
@@ -146,7 +156,7 @@ def read_design(
         limits = parse(argument, S or [], _with_synonyms(words, predictors))
         slopes = _without_intercept(limits) if intercept else limits
         if slopes is None or not p:
-            samples = (jnp.pad(design, ((0, 0), (1, 0)), constant_values=1), response)
+            samples = (_with_ones(design), response)
             return Design(samples, as_set(limits), labels, None, tables, predictors, limits)
         given = as_set(slopes)
     chosen = Reals(p) if given is None else given._matched(namings)

@@ -14,11 +14,13 @@ from jaxtyping import PyTree
 from jaxsvi._backend.interpreter.arithmetic import Operation
 from jaxsvi._backend.tracing.jaxprs import alone
 from jaxsvi._backend.tuning import ONE_RESULT, SEARCHES, SMALL_SEARCH, compiler_options
+from jaxsvi._trees import numpy_can_hold
 from jaxsvi._types import Foreign
 
 T = TypeVar("T")
 
 _SMALL_SEARCH_ENTRIES = 512
+_NAME = "jaxsvi.always_compiled"  # No `def` can give a function this name.
 
 
 class _Tracing(threading.local):
@@ -28,9 +30,8 @@ class _Tracing(threading.local):
 tracing = _Tracing()
 
 
-def on_host(array: Foreign, like: Foreign) -> Foreign:
-    """PRNG keys, for one, stay with JAX."""
-    return np.asarray(array, like.dtype) if isinstance(like.dtype, np.dtype) else array
+def as_numpy(array: Foreign, like: Foreign) -> Foreign:
+    return np.asarray(array, like.dtype) if numpy_can_hold(like) else array
 
 
 def in_jax(owner: Foreign, equation: JaxprEqn) -> Operation:
@@ -40,7 +41,7 @@ def in_jax(owner: Foreign, equation: JaxprEqn) -> Operation:
         lambda *args: jax.core.eval_jaxpr(jaxpr, [], *args),
         compiler_options=compiler_options(ONE_RESULT),
     )
-    return lambda *args: list(map(on_host, run(*args), jaxpr.out_avals))
+    return lambda *args: list(map(as_numpy, run(*args), jaxpr.out_avals))
 
 
 class AlwaysCompiled(Generic[T]):
@@ -50,10 +51,11 @@ class AlwaysCompiled(Generic[T]):
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
-        def always_compiled(*args: PyTree) -> T:
+        def search(*args: PyTree) -> T:
             return function(*args)
 
-        self._jitted = jax.jit(always_compiled, static_argnums=0)
+        search.__name__ = _NAME
+        self._jitted = jax.jit(search, static_argnums=0)
 
     def expect(self, *shapes: PyTree) -> None:
         """Start to compile it on another thread, while the program that will call it is traced."""
@@ -65,7 +67,7 @@ class AlwaysCompiled(Generic[T]):
 
 
 def is_a_search(equation: JaxprEqn) -> bool:
-    return equation.params["name"] == "always_compiled"
+    return equation.params["name"] == _NAME
 
 
 def compiled_search(jaxpr: Foreign) -> Operation:

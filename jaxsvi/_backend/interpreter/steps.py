@@ -12,7 +12,13 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxsvi._backend.interpreter import arithmetic, factorisations, indexing
 from jaxsvi._backend.interpreter.arithmetic import Operation, Types
-from jaxsvi._backend.interpreter.compiled_parts import compiled_search, in_jax, is_a_search, on_host
+from jaxsvi._backend.interpreter.compiled_parts import (
+    as_numpy,
+    compiled_search,
+    in_jax,
+    is_a_search,
+)
+from jaxsvi._trees import numpy_can_hold
 from jaxsvi._types import Foreign
 
 RULES = arithmetic.RULES | indexing.RULES | factorisations.RULES
@@ -39,14 +45,14 @@ class Meter:
             raise BetterCompiled
 
 
-def _is_plain(dtype: Foreign) -> bool:
-    return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
+def _is_plain(like: Foreign) -> bool:
+    return numpy_can_hold(like) and (like.dtype.kind in "biu" or like.dtype.char in "fd")
 
 
 def in_numpy(equation: JaxprEqn) -> Operation | None:
     types: Foreign = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     rule, count = RULES.get(equation.primitive.name), len(equation.invars)
-    if rule is None or not all(_is_plain(one.dtype) for one in types):
+    if rule is None or not all(map(_is_plain, types)):
         return None
     given = {k: v for k, v in equation.params.items() if v is not None and k not in _OF_SHARDING}
     with contextlib.suppress(TypeError):
@@ -78,7 +84,7 @@ class Steps:
         self._slots: dict[int, int] = {}
         self._arguments = self._new_slots(body.invars)
         self._values[self._new_slots(body.constvars)] = [
-            on_host(constant, var.aval)
+            as_numpy(constant, var.aval)
             for var, constant in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True)
         ]
         equations: Foreign = list(_live(body))[::-1]
@@ -97,7 +103,7 @@ class Steps:
     def _slot(self, atom: Foreign) -> int:
         if not isinstance(atom, Literal):
             return self._slots[id(atom)]
-        self._values.append(on_host(atom.val, atom.aval))
+        self._values.append(as_numpy(atom.val, atom.aval))
         return len(self._values) - 1
 
     def _step(self, owner: Foreign, equation: JaxprEqn) -> _Step:
@@ -133,7 +139,7 @@ def steps_of(jaxpr: Foreign) -> Steps:
 
 def _require_numbers(loop: Foreign) -> None:
     """NumPy can neither stack PRNG keys nor choose among them."""
-    if not all(isinstance(var.aval.dtype, np.dtype) for var in loop.outvars):
+    if not all(numpy_can_hold(var.aval) for var in loop.outvars):
         raise BetterCompiled
 
 
