@@ -1,5 +1,6 @@
 """Principal pivoting: Newton steps from a cell to its neighbour, each a rank-one update."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,9 +17,11 @@ from jaxsvi._backend.kernel_ops import (
     entry,
     greater,
     largest,
+    lesser,
     pivot_terms,
     positions,
     stored,
+    widened,
     with_entry,
 )
 from jaxsvi._linalg import diagonal, epsilon, tolerance
@@ -65,6 +68,16 @@ class _Move(NamedTuple):
     target: Scalar  # Where the pivot brings the value at `position`.
     entering: Flag  # Whether it only makes a free or wanted variable basic.
     solved: Flag  # Whether nothing is wrong, so that there is no move to make.
+
+
+def _next_wanted(state: _State) -> tuple[Flag, Callable[[], _Move]]:
+    """The wanted variables usually enter in order, and then there is nothing to search for."""
+    k = lesser(state.pivots, len(state.wanted) - 1)
+    wanted, basic, diagonal, peak = (
+        entry(a, k) for a in (state.wanted, state.tableau.basic, state.diagonal, state.peak)
+    )
+    move = _Move(k, k, jnp.zeros_like(peak), entering=jnp.bool_(True), solved=jnp.bool_(False))
+    return wanted & ~basic & (jnp.abs(diagonal) > tolerance(peak) * peak), lambda: move
 
 
 def _next_move(
@@ -155,14 +168,18 @@ def _run(
         state = carry[0]
         # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
         terms = jnp.abs(values) + jnp.where(is_coupled, state.longest, 0)
-        move = _next_move(state, bounds, 64 * epsilon(values) * terms, has_rows)
+        search = partial(_next_move, state, bounds, 64 * epsilon(values) * terms, has_rows)
+        move = lax.cond(*_next_wanted(state), search) if has_rows else search()
         moving = ~move.solved & entry(state.usable, move.position)
         moving &= state.pivots < _MOST_SWEEPS * len(values)
         return lax.cond(moving, partial(_pivot, state, move), lambda: state), moving, move.solved
 
+    matrix = start.tableau.matrix
+    start = start._replace(tableau=start.tableau._replace(matrix=widened(matrix)))
     first = (start, jnp.bool_(True), jnp.bool_(False))
     end, _, solved = lax.while_loop(lambda carry: carry[1], advance, first)
-    return PivotResult(end.tableau, end.pivots, solved)
+    tableau = end.tableau._replace(matrix=end.tableau.matrix[:, : matrix.shape[1]])
+    return PivotResult(tableau, end.pivots, solved)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

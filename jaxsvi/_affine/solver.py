@@ -14,7 +14,7 @@ from jaxsvi._affine.lemke import lemke, refutes, standard_form
 from jaxsvi._affine.pivoting import Bounds, principal_pivots
 from jaxsvi._affine.system import System, build_system
 from jaxsvi._affine.tableau import Tableau, all_held, at_basis, refine
-from jaxsvi._backend import safeguard_each
+from jaxsvi._backend import kernel, safeguard_each
 from jaxsvi._linalg import epsilon, identity, principal_block, solve, tolerance
 from jaxsvi._status import Status, first_status
 from jaxsvi._trees import all_finite, choose
@@ -64,14 +64,14 @@ def solve_affine(
     # Inequality rows are met from the unconstrained solution, whose multipliers are feasible.
     wanted = (jnp.arange(v.shape[0]) < q) & (system.lower < system.upper)
     wanted &= jnp.any(~constraints.equality & jnp.isfinite(constraints.limits))
-    tableau = all_held(system, v)
+    tableau = None
     if basis is not None:
-        tableau = _if_regular(at_basis(system, basis, v), tableau)
+        tableau = _if_regular(at_basis(system, basis, v), all_held(system, v))
         wanted &= ~jnp.any(tableau.basic)
     elif q > BLOCKED_ABOVE:
         basic, held = (wanted, v) if constraints.row_count else _block_newton(system, v)
-        tableau = _if_regular(at_basis(system, basic, held), tableau)
-    attempt = _finish(system, tableau, wanted, q)
+        tableau = _if_regular(at_basis(system, basic, held), all_held(system, v))
+    attempt = kernel(partial(_finish, q=q), system, v if tableau is None else tableau, wanted)
 
     finite = all_finite((jacobian, offset)) & constraints.defined()
     needed = finite & ~constraints.crossed() & (attempt.status != 0)
@@ -106,8 +106,9 @@ def _if_regular(tableau: Tableau, otherwise: Tableau) -> Tableau:
     return choose(largest * epsilon(largest) < 1e-2, tableau, otherwise)
 
 
-def _finish(system: System, tableau: Tableau, wanted: Bool[Array, " size"], q: int) -> Attempt:
-    """Pivot on from a tableau, and judge the point reached by the original system."""
+def _finish(system: System, start: Tableau | Float[Array, " size"], wanted: Bool[Array, " size"], q: int) -> Attempt:
+    """Pivot on from a tableau or a held point, and judge the result by the original system."""
+    tableau = start if isinstance(start, Tableau) else all_held(system, start)
     size = wanted.shape[0]
     bounds = Bounds(
         system.lower, system.upper, jnp.arange(size) >= q, wanted, jnp.max(jnp.abs(tableau.v))

@@ -22,6 +22,11 @@ def whole_registers(count: int) -> int:
     return -(-count // _LANES) * _LANES
 
 
+def widened(matrix: Float[Array, "m k"]) -> Float[Array, "m wider"]:
+    """With columns of zeros, so that each row starts a register."""
+    return jnp.pad(matrix, ((0, 0), (0, whole_registers(matrix.shape[1]) - matrix.shape[1])))
+
+
 def positions(count: int) -> Int[Array, " count"]:
     return lax.iota(jnp.int32, count)
 

@@ -103,8 +103,9 @@ def _sum_in_memory_order(view: BatchView) -> Float[Array, "..."]:
 def _affine(A: Float[Array, "n q q"], b: Float[Array, "n q"], x: Vector) -> Float[Array, "n q"]:
     if len(x) > _UNROLLED_UP_TO:
         return dot(A, x) + b
-    # Several times as fast as a batch of small matrix products.
-    return sum((A[:, :, j] * x[j] for j in range(len(x))), b)
+    # One long loop, which is several times as fast as a batch of small matrix products.
+    rows = A.reshape(-1, len(x))
+    return sum((rows[:, j] * x[j] for j in range(len(x))), b.ravel()).reshape(b.shape)
 
 
 def _affine_in_place(A: BatchView, b: BatchView, x: Vector) -> Float[Array, "n q"]:
