@@ -106,7 +106,9 @@ def _if_regular(tableau: Tableau, otherwise: Tableau) -> Tableau:
     return choose(largest * epsilon(largest) < 1e-2, tableau, otherwise)
 
 
-def _finish(system: System, start: Tableau | Float[Array, " size"], wanted: Bool[Array, " size"], q: int) -> Attempt:
+def _finish(
+    system: System, start: Tableau | Float[Array, " size"], wanted: Bool[Array, " size"], q: int
+) -> Attempt:
     """Pivot on from a tableau or a held point, and judge the result by the original system."""
     tableau = start if isinstance(start, Tableau) else all_held(system, start)
     size = wanted.shape[0]

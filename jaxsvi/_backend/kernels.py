@@ -5,8 +5,8 @@ XLA refuses one with a sort, a scatter or a library call, which a matrix product
 axis can become.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,7 +16,8 @@ from jaxtyping import Array, PyTree, Shaped
 
 from jaxsvi._backend.batching import merge_batches, split_batches
 from jaxsvi._backend.context import in_this_context
-from jaxsvi._backend.whole_loops import compiled_whole, has_kernels
+from jaxsvi._backend.whole_loops import compiled_whole, has_kernels, stored
+from jaxsvi._trees import record, static
 from jaxsvi._types import Foreign, Integer
 
 T = TypeVar("T")
@@ -48,6 +49,34 @@ def _is_view(node: Foreign) -> bool:
     return isinstance(node, BatchView)
 
 
+@record
+class _Flat:
+    """XLA copies a matrix one entry at a time, and a vector in whole registers."""
+
+    entries: Shaped[Array, "..."]
+    shape: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(array: Shaped[Array, "..."]) -> "_Flat":
+        return _Flat(stored(array).ravel() if array.ndim > 1 else array, array.shape)
+
+    def restored(self) -> Shaped[Array, "batch ..."]:
+        return self.entries.reshape(self.entries.shape[0], *self.shape)
+
+
+def _is_flat(node: Foreign) -> bool:
+    return isinstance(node, _Flat)
+
+
+def _copied(batch: Shaped[Array, "batch ..."], position: Integer, stays: bool) -> Array:
+    """A matrix as a batch of one, which any position then reads, since slices are clamped."""
+    count, *shape = batch.shape
+    if stays or count == 1 or len(shape) < 2:
+        return batch
+    row = BatchView(batch.reshape(count, math.prod(shape)), position).whole()
+    return stored(row).reshape(1, *shape)
+
+
 def kernel(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)` as one kernel, which under `vmap` takes replicates in turn, so none waits.
 
@@ -67,9 +96,14 @@ def kernel(function: Callable[..., T], *args: PyTree) -> T:
         return function(*jax.tree.unflatten(structure, given))
 
     def in_turn(batches: list[Array], indices: list[Array]) -> T:
-        if indices[0].shape[0] != 1:
-            return lax.map(partial(one, batches), indices)
-        return jax.tree.map(lambda a: a[None], one(batches, [index[0] for index in indices]))
+        if indices[0].shape[0] == 1:
+            return jax.tree.map(lambda a: a[None], one(batches, [index[0] for index in indices]))
+
+        def flat(positions: list[Array]) -> PyTree:
+            own = list(map(_copied, batches, positions, in_place))
+            return jax.tree.map(_Flat.of, one(own, positions))
+
+        return jax.tree.map(_Flat.restored, lax.map(flat, indices), is_leaf=_is_flat)
 
     @jax.custom_batching.custom_vmap
     def many(batches: list[Array], indices: list[Array]) -> T:
