@@ -70,14 +70,15 @@ class _Move(NamedTuple):
     solved: Flag  # Whether nothing is wrong, so that there is no move to make.
 
 
-def _next_wanted(state: _State) -> tuple[Flag, Callable[[], _Move]]:
-    """The wanted variables usually enter in order, and then there is nothing to search for."""
+def _next_in_order(state: _State, bounds: Bounds) -> tuple[Flag, Callable[[], _Move]]:
+    """Free and wanted variables usually enter in order, and then there is nothing to search for."""
     k = lesser(state.pivots, len(state.wanted) - 1)
-    wanted, basic, diagonal, peak = (
-        entry(a, k) for a in (state.wanted, state.tableau.basic, state.diagonal, state.peak)
-    )
+    at = partial(entry, index=k)
+    held, peak = at(state.tableau.held), at(state.peak)
+    enters = at(state.wanted) | ((held > at(bounds.lower)) & (held < at(bounds.upper)))
+    enters &= ~at(state.tableau.basic) & (jnp.abs(at(state.diagonal)) > tolerance(peak) * peak)
     move = _Move(k, k, jnp.zeros_like(peak), entering=jnp.bool_(True), solved=jnp.bool_(False))
-    return wanted & ~basic & (jnp.abs(diagonal) > tolerance(peak) * peak), lambda: move
+    return enters & (state.driving < 0), lambda: move
 
 
 def _next_move(
@@ -169,7 +170,7 @@ def _run(
         # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
         terms = jnp.abs(values) + jnp.where(is_coupled, state.longest, 0)
         search = partial(_next_move, state, bounds, 64 * epsilon(values) * terms, has_rows)
-        move = lax.cond(*_next_wanted(state), search) if has_rows else search()
+        move = lax.cond(*_next_in_order(state, bounds), search)
         moving = ~move.solved & entry(state.usable, move.position)
         moving &= state.pivots < _MOST_SWEEPS * len(values)
         return lax.cond(moving, partial(_pivot, state, move), lambda: state), moving, move.solved

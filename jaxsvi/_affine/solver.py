@@ -49,15 +49,17 @@ def solve_affine(
     start: Vector | None = None,
     rounds: int | None = None,
     basis: Bool[Array, " size"] | None = None,
+    scale: Vector | None = None,
 ) -> AffineSolution:
     """Solve 0 ∈ jacobian @ x + offset + N_S(x). The result has no derivative.
 
     `rounds` limits the runs of Lemke's method. Beyond the first few, they serve only problems
-    that are not monotone. The pivots begin at `basis`, if that is given and regular.
+    that are not monotone. The pivots begin at `basis`, if that is given and regular. `scale`
+    is as in `build_system`.
     """
     jacobian, offset, constraints = lax.stop_gradient((jacobian, offset, constraints))
     q = constraints.dim
-    system = build_system(jacobian, offset, constraints)
+    system = build_system(jacobian, offset, constraints, scale)
     x = jnp.zeros_like(offset) if start is None else lax.stop_gradient(start)
     v = jnp.clip(system.scaled(x, jnp.zeros_like(constraints.limits)), system.lower, system.upper)
 

@@ -98,8 +98,11 @@ def variable_scales(jacobian: Matrix) -> Vector:
     return scale * lax.rsqrt(nonzero_or_one(coupling))
 
 
-def build_system(jacobian: Matrix, offset: Vector, constraints: Constraints) -> System:
-    scale = variable_scales(lax.stop_gradient(jacobian))
+def build_system(
+    jacobian: Matrix, offset: Vector, constraints: Constraints, scale: Vector | None = None
+) -> System:
+    """Pass the Jacobian's `variable_scales` if they are known already."""
+    scale = variable_scales(lax.stop_gradient(jacobian)) if scale is None else scale
     matrix = jacobian * scale[:, None] * scale[None, :]
     offset = offset * scale
     lower, upper = (_scale_bound(bound, scale) for bound in (constraints.lower, constraints.upper))

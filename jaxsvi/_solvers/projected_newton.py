@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import solve_affine
-from jaxsvi._affine.system import System, build_system
+from jaxsvi._affine.system import System, build_system, variable_scales
 from jaxsvi._backend import cond_each, safeguard_any
 from jaxsvi._linalg import dot, identity, nonzero_or_one
 from jaxsvi._solvers.convergence import measured
@@ -39,6 +39,7 @@ class _State(NamedTuple):
     proximal: Flag
     restart: Flag  # Whether the next step jumps to a new point.
     restarts: Integer
+    scale: Vector  # For the present Jacobian.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,28 +65,30 @@ class ProjectedNewton(Solver):
     def init(self, problem: VariationalInequality, iterate: Iterate) -> _State:
         point = _Point(iterate.x, iterate.face.multipliers, iterate.value)
         no, zero = jnp.bool_(False), jnp.int32(0)
-        return _State(_repeated(point), point, zero, no, no, zero)
+        scale = variable_scales(iterate.slope.jacobian)
+        return _State(_repeated(point), point, zero, no, no, zero, scale)
 
     def step(
         self, problem: VariationalInequality, iterate: Iterate, state: _State
     ) -> tuple[Iterate, _State]:
         here = _Point(iterate.x, iterate.face.multipliers, iterate.value)
         jacobian = iterate.slope.jacobian
-        linearised = (jacobian, here.value - dot(jacobian, here.x))
-        system = build_system(*linearised, problem.constraints)
+        offset = here.value - dot(jacobian, here.x)
+        system = build_system(jacobian, offset, problem.constraints, state.scale)
 
         def merit(point: _Point) -> Array:
             return _natural_residual(problem, system, point)
 
-        def way_out() -> tuple[tuple[Array, Array], Array]:
+        def way_out() -> tuple[Array, Array, Array, Array]:
             proximal = _proximal_problem(problem, system, iterate, state.proximal, merit(here))
             subproblem = choose(state.restart, _restart_problem(problem, state), proximal)
-            return subproblem, jnp.bool_(False)
+            return *subproblem, variable_scales(subproblem[0]), jnp.bool_(False)
 
         # It stays trapped only while the way out has not been compiled.
         is_trapped = state.proximal | state.restart
-        (matrix, offset), is_trapped = safeguard_any(is_trapped, way_out, (linearised, is_trapped))
-        goal = solve_affine(matrix, offset, problem.constraints, here.x, rounds=3)
+        linearised = (jacobian, offset, state.scale, is_trapped)
+        matrix, constant, scale, is_trapped = safeguard_any(is_trapped, way_out, linearised)
+        goal = solve_affine(matrix, constant, problem.constraints, here.x, rounds=3, scale=scale)
         ceiling = jnp.max(merit(state.recent))
         unconditional = state.proximal | state.restart | (iterate.residual < 1e-6)
 
@@ -108,6 +111,7 @@ class ProjectedNewton(Solver):
         new = measured(problem, iterate, face, point.value, self.tolerance)
         new = new._replace(converged=new.converged & ~is_trapped, abandoned=is_trapped)
         improved = state.restart | (merit(point) < 0.5 * merit(state.best))
+        state = state._replace(scale=variable_scales(new.slope.jacobian))
         return new, _next_phase(state, point, moved, improved)
 
 
