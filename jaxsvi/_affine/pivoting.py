@@ -1,6 +1,5 @@
 """Principal pivoting: Newton steps from a cell to its neighbour, each a rank-one update."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,11 +16,8 @@ from jaxsvi._backend.kernel_ops import (
     entry,
     greater,
     largest,
-    lesser,
     pivot_terms,
     positions,
-    stored,
-    widened,
     with_entry,
 )
 from jaxsvi._linalg import diagonal, epsilon, tolerance
@@ -68,17 +64,6 @@ class _Move(NamedTuple):
     target: Scalar  # Where the pivot brings the value at `position`.
     entering: Flag  # Whether it only makes a free or wanted variable basic.
     solved: Flag  # Whether nothing is wrong, so that there is no move to make.
-
-
-def _next_in_order(state: _State, bounds: Bounds) -> tuple[Flag, Callable[[], _Move]]:
-    """Free and wanted variables usually enter in order, and then there is nothing to search for."""
-    k = lesser(state.pivots, len(state.wanted) - 1)
-    at = partial(entry, index=k)
-    held, peak = at(state.tableau.held), at(state.peak)
-    enters = at(state.wanted) | ((held > at(bounds.lower)) & (held < at(bounds.upper)))
-    enters &= ~at(state.tableau.basic) & (jnp.abs(at(state.diagonal)) > tolerance(peak) * peak)
-    move = _Move(k, k, jnp.zeros_like(peak), entering=jnp.bool_(True), solved=jnp.bool_(False))
-    return enters & (state.driving < 0), lambda: move
 
 
 def _next_move(
@@ -135,27 +120,45 @@ def _stop_at_blocker(state: _State, bounds: Bounds, move: _Move) -> _Move:
     )
 
 
+@jax.jit
 def _pivot(state: _State, move: _Move) -> _State:
     (matrix, values, held, basic), k = state.tableau, move.position
     matrix, left, right = pivot_terms(matrix, k, k)
     others, was_basic, was_held = all_but(k, values), entry(basic, k), entry(held, k)
-    step = stored((move.target - entry(values, k)) * entry(right, k))
-    entries = stored(others * state.diagonal + left * right[: len(values)])
-    value = stored(jnp.where(was_basic, 0, was_held))
+    step = (move.target - entry(values, k)) * entry(right, k)
+    entries = others * state.diagonal + left * right[: len(values)]
+    value = jnp.where(was_basic, 0, was_held)
     return _State(
         Tableau(
             matrix=matrix + left[:, None] * right[None],
             values=others * values + (1 - others) * value + left * step,
-            held=with_entry(held, k, stored(jnp.where(was_basic, move.target, was_held))),
-            basic=with_entry(basic, k, stored(~was_basic)),
+            held=with_entry(held, k, jnp.where(was_basic, move.target, was_held)),
+            basic=with_entry(basic, k, ~was_basic),
         ),
         diagonal=entries,
-        wanted=with_entry(stored(state.wanted & move.entering), k, jnp.bool_(False)),
+        wanted=with_entry(state.wanted & move.entering, k, jnp.bool_(False)),
         peak=greater(others * state.peak, jnp.abs(entries)),
         longest=jnp.maximum(state.longest, jnp.abs(step)),
         driving=jnp.where(k == move.repaired, -1, move.repaired),
         pivots=state.pivots + 1,
     )
+
+
+def _entered_in_order(start: _State, bounds: Bounds) -> _State:
+    """Make the leading free or wanted variables basic, as a search for each move would."""
+
+    def enters(state: _State) -> Flag:
+        at = partial(entry, index=state.pivots)
+        held, peak = at(state.tableau.held), at(state.peak)
+        is_due = at(state.wanted) | ((held > at(bounds.lower)) & (held < at(bounds.upper)))
+        is_usable = jnp.abs(at(state.diagonal)) > tolerance(peak) * peak
+        return (state.pivots < len(state.wanted)) & is_due & is_usable & ~at(state.tableau.basic)
+
+    def enter(state: _State) -> _State:
+        k, zero = state.pivots, jnp.zeros_like(state.longest)
+        return _pivot(state, _Move(k, k, zero, entering=jnp.bool_(True), solved=jnp.bool_(False)))
+
+    return lax.while_loop(enters, enter, start)
 
 
 # The `jit` lets every level of `vmap`, and every caller, share one trace.
@@ -169,18 +172,14 @@ def _run(
         state = carry[0]
         # A long step leaves rounding in the values that it touches, but not in an uncoupled one.
         terms = jnp.abs(values) + jnp.where(is_coupled, state.longest, 0)
-        search = partial(_next_move, state, bounds, 64 * epsilon(values) * terms, has_rows)
-        move = lax.cond(*_next_in_order(state, bounds), search)
+        move = _next_move(state, bounds, 64 * epsilon(values) * terms, has_rows)
         moving = ~move.solved & entry(state.usable, move.position)
         moving &= state.pivots < _MOST_SWEEPS * len(values)
         return lax.cond(moving, partial(_pivot, state, move), lambda: state), moving, move.solved
 
-    matrix = start.tableau.matrix
-    start = start._replace(tableau=start.tableau._replace(matrix=widened(matrix)))
-    first = (start, jnp.bool_(True), jnp.bool_(False))
+    first = (_entered_in_order(start, bounds), jnp.bool_(True), jnp.bool_(False))
     end, _, solved = lax.while_loop(lambda carry: carry[1], advance, first)
-    tableau = end.tableau._replace(matrix=end.tableau.matrix[:, : matrix.shape[1]])
-    return PivotResult(tableau, end.pivots, solved)
+    return PivotResult(end.tableau, end.pivots, solved)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

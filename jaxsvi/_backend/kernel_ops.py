@@ -22,11 +22,6 @@ def whole_registers(count: int) -> int:
     return -(-count // _LANES) * _LANES
 
 
-def widened(matrix: Float[Array, "m k"]) -> Float[Array, "m wider"]:
-    """With columns of zeros, so that each row starts a register."""
-    return jnp.pad(matrix, ((0, 0), (0, whole_registers(matrix.shape[1]) - matrix.shape[1])))
-
-
 def positions(count: int) -> Int[Array, " count"]:
     return lax.iota(jnp.int32, count)
 
@@ -51,7 +46,7 @@ def lesser(a: Real[Array, "#*shape"], b: Real[Array, "#*shape"] | float) -> Real
 
 
 def entry(array: Shaped[Array, "..."], index: Integer, axis: int = 0) -> Shaped[Array, "..."]:
-    """`array[index]` along an axis, for an index that is known to be in range."""
+    """`array[index]` along an axis. An index beyond the end gives the last entry."""
     part = lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
     return stored(part) if axis else part
 
