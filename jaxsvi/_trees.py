@@ -57,7 +57,7 @@ def is_symbolic(size: Foreign) -> bool:
 
 def can_be_read(array: Foreign) -> bool:
     """Whether this process can see the array's values now."""
-    if isinstance(array, Array) and not is_traced(array):
+    if isinstance(array, Array) and not isinstance(array, jax.core.Tracer):
         return array.is_fully_addressable
     return isinstance(array, np.ndarray | np.generic)
 

@@ -7,12 +7,16 @@ from typing import ParamSpec, TypeVar
 
 import jax
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from jaxsvi._trees import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 # See `with_lazy_safeguards`.
 omits_safeguards = jax.make_user_context(default_value=False)
@@ -44,5 +48,7 @@ def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_a_trace(inputs: PyTree) -> bool:
-    # Under `jit`, even an operation on a constant is traced. This one needs no device.
-    return is_traced(inputs) or is_traced(checkpoint_name(0, "in_a_trace"))
+    if is_traced(inputs):
+        return True
+    # Under `jit`, even an operation on a constant is traced. This one needs no device, but is slow.
+    return get_opaque_trace_state() != _UNTRACED and is_traced(checkpoint_name(0, "in_a_trace"))

@@ -66,13 +66,18 @@ class Executable(Generic[T]):
         self._function, self._tuning = function, tuning
         self._plain = jax.jit(function)
         self._is_interpreted, self._work, self._budget = tuning.starts_in_numpy, 0.0, 0
+        self._has_run = False
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., T]:
         return jax.jit(self._function, compiler_options=compiler_options(self._tuning))
 
-    @_collector_paused()
     def __call__(self, *arrays: Foreign) -> T:
+        is_first, self._has_run = not self._has_run, True
+        with _collector_paused() if is_first else contextlib.nullcontext():
+            return self._run(*arrays)
+
+    def _run(self, *arrays: Foreign) -> T:
         if self._is_interpreted and _numpy_may_run(arrays):
             try:
                 return self._interpreted(*arrays)

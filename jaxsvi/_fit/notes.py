@@ -122,6 +122,8 @@ def warn_about(fit: Estimate, explain: Callable[[Estimate], str] = unidentified_
 
 def is_undefined(fit: Estimate, numbers: Float[Array, "..."]) -> bool:
     """Whether a replicate that is ok has a NaN among these."""
+    if can_be_read(numbers) and not np.isnan(numbers).any():
+        return False
     values, status = (np.asarray(a) if can_be_read(a) else a for a in (numbers, fit.status))
     is_nan = (values != values).any(axis=tuple(range(status.ndim, values.ndim)))
     return any_true(is_nan & (status == 0))

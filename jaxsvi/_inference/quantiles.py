@@ -116,6 +116,7 @@ def _series(miss: float, q: int) -> np.ndarray:
     return np.linalg.solve(chebyshev.chebvander(nodes, _TERMS - 1), np.log(values))
 
 
+@functools.lru_cache(maxsize=64)
 def conditional(level: float, q: int, degrees_of_freedom: int, count: int) -> Conditional:
     """At Bonferroni's level for `count` simultaneous intervals."""
     miss = (1 - level) / count
