@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._backend.context import full_precision, in_this_context
+from jaxsvi._backend.context import full_precision, in_this_context, omits_safeguards
 from jaxsvi._trees import in_some_of, is_float
 from jaxsvi._types import Flag, Scalar
 
@@ -42,8 +42,10 @@ def guard(ok: Flag, function: Callable[[PyTree], T], inputs: PyTree) -> T:
     def gate(leaf: Array) -> Array:
         return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf
 
-    # The gate keeps a failure's NaNs from shared inputs. This sum is the one way round it.
     inputs = jax.tree.map(jnp.asarray, inputs)
+    if omits_safeguards.value:  # That is only outside a trace, where no derivative can follow.
+        return function(inputs)
+    # The gate keeps a failure's NaNs from shared inputs. This sum is the one way round it.
     bypass = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(inputs) if is_float(leaf))
     return jax.tree.map(
         lambda out: _spoil(gate(out), bypass, ok) if is_float(out) else out,

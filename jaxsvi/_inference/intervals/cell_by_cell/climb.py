@@ -108,7 +108,7 @@ def _goes_on(state: _Climb, goal: _Goal) -> Flag:
     return state.candidate.exists & (state.total < _MOST_VISITS) & may_gain
 
 
-def _one_end(goal: _Goal) -> tuple[States, End]:
+def _one_end(goal: _Goal) -> tuple[States, End, Integer]:
     experiment, critical, *_ = goal
     start = _Climb(
         frontier=Frontier.empty(len(experiment.states), critical.dtype),
@@ -119,16 +119,18 @@ def _one_end(goal: _Goal) -> tuple[States, End]:
         is_rugged=jnp.bool_(False),
         best=(experiment.states, no_end(-jnp.inf, experiment.rows.values)),
     )
-    return uneven_loop(_goes_on, _visit, start, goal).best
+    last = uneven_loop(_goes_on, _visit, start, goal)
+    return *last.best, last.total
 
 
 def climb(
     experiment: Experiment, critical: Float[Array, " ranks"], clipped_at: Float[Array, " 2"]
-) -> tuple[Int[Array, "2 k"], End]:
+) -> tuple[Int[Array, "2 k"], End, Int[Array, " 2"]]:
     """The greatest accepted -target and +target that the search finds, each with its cell.
 
     It crosses the facets that a projection met, and those within reach that would move the target.
-    An end that reaches `clipped_at` will be clipped, and needs no more search.
+    An end that reaches `clipped_at` will be clipped, and needs no more search. The last result
+    counts the visits.
     """
     sides = (jnp.array([-1, 1], critical.dtype), clipped_at)
     return map_independent(lambda side: _one_end(_Goal(experiment, critical, *side)), sides)

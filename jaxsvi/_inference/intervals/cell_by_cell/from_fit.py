@@ -41,7 +41,7 @@ from jaxsvi._inference.quantiles import Conditional, CriticalValues
 from jaxsvi._linalg import epsilon
 from jaxsvi._sets.base import Set
 from jaxsvi._trees import record
-from jaxsvi._types import Flag
+from jaxsvi._types import Flag, Integer
 
 # Shapes are static, so a large problem keeps the first of these numbers of constraints that holds
 # all the near ones.
@@ -190,7 +190,7 @@ def _ends_if(
             clean, model.bounds.is_row, targets, kept, tidy=True
         )
         shared, parts = experiments.with_fewer_normals(shared, parts)
-        return _search_each(search, shared, critical, parts, clipped_at)
+        return _search_each(search, shared, critical, parts, clipped_at)[:2]
 
     def with_formula(given: PyTree) -> Float[Array, "m 2"]:
         ((model, critical, targets, _), _, kept), (states, ends) = given, found(given)
@@ -225,7 +225,7 @@ def _ends_if(
 @AlwaysCompiled
 def _search_each(
     search: Callable, shared: Experiment, *each_targets: PyTree
-) -> tuple[Int[Array, "m 2 k"], End]:
+) -> tuple[Int[Array, "m 2 k"], End, Int[Array, " m"]]:
     return jax.vmap(partial(kernel, partial(_search, search), shared))(*each_targets)
 
 
@@ -237,7 +237,11 @@ def _search(
     critical: Float[Array, " ranks"],
     part: TargetPart,
     clipped_at: Float[Array, " 2"],
-) -> tuple[Int[Array, "2 k"], End]:
+) -> tuple[Int[Array, "2 k"], End, Integer]:
     k = len(shared.states)
-    states, ends = search(squared(part.within(shared)), critical, clipped_at)
-    return states[:, :k], ends._replace(face=ends.face[:, : k + 1])
+    states, ends, visits = search(squared(part.within(shared)), critical, clipped_at)
+    return (
+        states[:, :k],
+        ends._replace(face=ends.face[:, : k + 1]),
+        jnp.sum(visits, dtype=jnp.int32),
+    )

@@ -147,10 +147,11 @@ def in_target_units(cell: Cell, end: End, sign: Scalar) -> End:
 
 def hull_over_every_cell(
     experiment: Experiment, critical: Float[Array, " ranks"], clipped_at: Float[Array, " 2"]
-) -> tuple[Int[Array, "2 k"], End]:
+) -> tuple[Int[Array, "2 k"], End, Integer]:
     """The greatest accepted -target and +target over all cells, each with its cell.
 
-    It stops early if both reach `clipped_at`, beyond which they will be clipped.
+    The last result counts its visits. It stops early if both ends reach `clipped_at`, beyond which
+    they will be clipped.
     """
     possible, signs = possible_states(experiment), jnp.array([-1, 1], critical.dtype)
     first = jnp.where(possible[BASIC], jnp.int32(BASIC), jnp.int32(AT_LOWER))
@@ -158,8 +159,8 @@ def hull_over_every_cell(
     def better(a: tuple[Array, End], b: tuple[Array, End]) -> tuple[Array, End]:
         return jax.vmap(choose)(b[1].value > a[1].value, b, a)
 
-    def visit(carry: tuple[States, Array, tuple[Array, End]]) -> tuple:
-        states, _, best = carry
+    def visit(carry: tuple[States, Array, tuple[Array, End], Array]) -> tuple:
+        states, _, best, visits = carry
         cell = enter(experiment, states)
 
         def test() -> tuple[Array, End]:
@@ -181,11 +182,12 @@ def hull_over_every_cell(
 
         best = lax.cond(cell.is_regular & ~cell.is_redundant, test, lambda: best)
         states, more = next_cell(states, first, possible)
-        return states, more & jnp.any(best[1].value < clipped_at), best
+        return states, more & jnp.any(best[1].value < clipped_at), best, visits + 1
 
     nothing = (experiment.states, no_end(-jnp.inf, experiment.rows.values))
     start = (first, jnp.bool_(True), jax.tree.map(lambda a: jnp.stack([a, a]), nothing))
-    return lax.while_loop(lambda carry: carry[1], visit, start)[-1]
+    _, _, best, visits = lax.while_loop(lambda carry: carry[1], visit, (*start, jnp.int32(0)))
+    return *best, visits
 
 
 def end_formula(
