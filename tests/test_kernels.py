@@ -1,4 +1,4 @@
-"""Each tuned kernel against NumPy or JAX, and against the plain version that accelerators run."""
+"""Each tuned kernel against NumPy or JAX, and against its plain version."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ needs_kernels = pytest.mark.skipif(
 
 @pytest.fixture
 def without_kernels(monkeypatch):
-    """A switch to the plain code that accelerators and untested releases of jaxlib run."""
+    """A switch to the plain code that untested releases of jaxlib run."""
 
     def switch():
         monkeypatch.setenv("JAXSVI_CPU_KERNELS", "0")
@@ -126,6 +126,16 @@ def test_fits_are_the_same_without_kernels(without_kernels, monkeypatch):
     plain, count = run_and_count_kernels()
     assert count == 0
     close(tuned, plain)
+
+
+@needs_kernels
+def test_searches_are_the_same_without_kernels(without_kernels):
+    rows = RNG.normal(0.1, 1, size=(5, 30, 3)) @ (1 + np.eye(3))
+    problem = svi.Problem(lambda x, y: x + x.sum() - y, svi.Orthant(3))
+    fits = svi.fit_batch(problem, rows, covariance="sample")
+    tuned = fits.confidence_interval()
+    without_kernels()
+    close(fits.confidence_interval(), tuned)
 
 
 @pytest.mark.parametrize(("dtype", "least"), [(np.float64, -37), (np.float32, -12)])

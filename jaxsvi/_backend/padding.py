@@ -2,7 +2,8 @@
 
 import jax
 import numpy as np
-from jaxtyping import PyTree, Shaped
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree, Shaped
 
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.executables import are_untied
@@ -23,6 +24,11 @@ def may_be_padded(tree: PyTree) -> bool:
         and all(map(numpy_can_hold, leaves))
         and sum(leaf.nbytes for leaf in leaves) <= _MOST_BYTES
     )
+
+
+def padded_weights(weights: Float[HostOrDevice, " n"] | None, n: int, dtype: DTypeLike) -> Foreign:
+    """The rows keep theirs, which by default are 1, and the padding has none."""
+    return with_length(np.ones(n, dtype) if weights is None else weights, padded_length(n), 0)
 
 
 def padded_length(n: int) -> int:

@@ -11,7 +11,13 @@ import numpy as np
 
 from jaxsvi._backend import Program
 from jaxsvi._backend.executables import are_untied
-from jaxsvi._backend.padding import FEW_ROWS, may_be_padded, padded_length, with_length
+from jaxsvi._backend.padding import (
+    FEW_ROWS,
+    may_be_padded,
+    padded_length,
+    padded_weights,
+    with_length,
+)
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest, Sample, Supplied
 from jaxsvi._inference.covariance.groups import Groups
@@ -44,13 +50,10 @@ def padded_arguments(arguments: FitArguments) -> FitArguments:
         return arguments
     f_n, estimator, groups = arguments.f_n, arguments.estimator, arguments.groups
     n, length = f_n.length, padded_length(f_n.length)
-    weights = f_n.weights if f_n.is_weighted else np.ones(n, f_n.dtype)
+    weights = padded_weights(f_n.weights if f_n.is_weighted else None, n, f_n.dtype)
     f_n = dataclasses.replace(
         f_n,
-        scenarios=[
-            *(with_length(leaf, length) for leaf in f_n.data),
-            with_length(weights, length, 0),
-        ],
+        scenarios=[*(with_length(leaf, length) for leaf in f_n.data), weights],
         is_weighted=True,
         unpadded=np.asarray(n, f_n.dtype),
     )

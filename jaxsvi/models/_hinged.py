@@ -6,13 +6,18 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._backend import ONE_PROBLEM, entry_point, with_derivative_of, with_lazy_safeguards
-from jaxsvi._backend.padding import FEW_ROWS, may_be_padded, padded_length, with_length
+from jaxsvi._backend.padding import (
+    FEW_ROWS,
+    may_be_padded,
+    padded_length,
+    padded_weights,
+    with_length,
+)
 from jaxsvi._hinge import hinge
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import epsilon, nonzero_or_one, safe_sqrt, tolerance
@@ -80,8 +85,7 @@ class _Pilots(NamedTuple):
             return self
         length = padded_length(n)
         samples, response = jax.tree.map(lambda leaf: with_length(leaf, length), rows)
-        given = np.ones(n, self.start.dtype) if self.weights is None else self.weights
-        weights = jax.device_put(with_length(given, length, 0) * (length / n))
+        weights = jax.device_put(padded_weights(self.weights, n, self.start.dtype) * (length / n))
         return self._replace(samples=samples, response=response, weights=weights)
 
     def excess(self, x: Vector) -> Float[Array, "n hinges"]:

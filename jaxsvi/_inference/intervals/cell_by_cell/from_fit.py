@@ -226,7 +226,8 @@ def _ends_if(
 def _search_each(
     search: Callable, shared: Experiment, *each_targets: PyTree
 ) -> tuple[Int[Array, "m 2 k"], End, Int[Array, " m"]]:
-    return jax.vmap(partial(kernel, partial(_search, search), shared))(*each_targets)
+    each = partial(kernel, partial(_search, search), shared, is_uneven=True)
+    return jax.vmap(each)(*each_targets)
 
 
 # The `jit` lets every level of `vmap` share one trace.
