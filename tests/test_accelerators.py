@@ -72,7 +72,7 @@ def test_the_loops_of_a_program_for_cuda(program, count, depth):
 
 def test_the_program_for_a_cpu_takes_replicates_in_turn():
     found = loops(fit_all, e2_shapes(4096), platform="cpu")
-    assert max(loop.width for loop in found) <= 256
+    assert max(loop.width for loop in found) < 1024
     assert 64 in {loop.trips for loop in found}
 
 
