@@ -45,7 +45,7 @@ def test_a_plain_call_equals_a_compiled_one_without_padding(problem, options, n)
         close(ours, theirs)
 
 
-@pytest.mark.parametrize("options", ["rows", "sample", slow("clusters"), slow("series")])
+@pytest.mark.parametrize("options", ["rows", "clusters", slow("sample"), slow("series")])
 def test_searches_on_a_padded_fit_equal_those_in_a_trace(options):
     def searches(fit):
         return *fit.confidence_interval(), fit.p_value()
@@ -81,6 +81,18 @@ def test_another_n_traces_and_compiles_none_of_the_fit(options):
     assert traced
     assert not compiled
     assert not {"fit_one", "_for_each"} & set(traced)
+
+
+def test_another_number_of_clusters_shares_the_program_of_its_intervals():
+    def fit(count):
+        covariance = svi.Clustered(np.arange(60) % count)
+        return svi.fit(SIGNED, regression_data(), covariance=covariance)
+
+    fit(7).confidence_interval()
+    other = fit(6)
+    with counting_compilations() as compiled:
+        other.confidence_interval()
+    assert not compiled
 
 
 @pytest.mark.parametrize(("q", "dtype"), [(6, "f4"), (49, "f8")])

@@ -1,6 +1,6 @@
 """How many replicates a device takes at once: a cache's worth, or a share of its memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 from jax.extend.core import Var, jaxprs_in_params
@@ -30,7 +30,8 @@ def chunk_for(
         return _MOST_IN_LOCKSTEP
     tried = min(count, _MOST_IN_LOCKSTEP)
     like = jax.eval_shape(lambda batch: jax.tree.map(lambda a: a[:tried], batch), batch)
-    needed = peak_bytes(jax.make_jaxpr(jax.vmap(function, (None, 0)))(shared, like).jaxpr)
+    traced = jax.make_jaxpr(jax.vmap(function, (None, 0)))(shared, like)
+    needed = peak_bytes(traced.jaxpr) + _bytes(jax.tree.leaves(like))  # A chunk is a copy.
     fitting = max(1, min(tried, int(tried * _SHARE_OF_MEMORY * _accelerator_memory() / needed)))
     chunks = -(-count // fitting)
     return -(-count // chunks)
@@ -49,21 +50,21 @@ def cache_worth(replicate_bytes: int, count: int | None = None) -> int:
     return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
 
 
+def _bytes(types: Iterable[Foreign]) -> int:
+    return sum(one.size * one.dtype.itemsize for one in types if not is_symbolic(one.size))
+
+
 def peak_bytes(jaxpr: Foreign) -> int:
     """The most memory that its own values hold at once, were no two operations fused."""
 
     def variables(atoms: Foreign) -> set[Foreign]:
         return {atom for atom in atoms if isinstance(atom, Var)} - given
 
-    def size(values: set[Foreign]) -> int:
-        types = [var.aval for var in values if not is_symbolic(var.aval.size)]
-        return sum(one.size * one.dtype.itemsize for one in types)
-
     given = {*jaxpr.constvars, *jaxpr.invars}
     live, peak = variables(jaxpr.outvars), 1
     for equation in reversed(jaxpr.eqns):
         live |= variables([*equation.invars, *equation.outvars])
         within = map(peak_bytes, jaxprs_in_params(equation.params))
-        peak = max(peak, size(live) + max(within, default=0))
+        peak = max(peak, _bytes(var.aval for var in live) + max(within, default=0))
         live -= set(equation.outvars)
     return peak

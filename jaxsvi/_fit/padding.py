@@ -91,9 +91,9 @@ def padded_fit(fit: E) -> E:
     """For our own formulas, which need no names either. A batch stays as it is."""
     if fit.status.ndim or not may_be_padded([fit.jacobian]):
         return fit
-    length, jackknife = padded_length(fit.n), fit._jackknife
-    if jackknife is not None and jackknife.kind == "row" and jackknife.others is None:
-        parts = jackknife.kept._asdict().items()
+    jackknife = fit._jackknife
+    if jackknife is not None and jackknife.others is None:
+        length, parts = padded_length(len(jackknife.kept.T)), jackknife.kept._asdict().items()
         kept = Kept(**{name: with_length(part, length, _NO_ROW[name]) for name, part in parts})
         jackknife = dataclasses.replace(jackknife, kept=kept)
     sizes = Sizes(*(np.asarray(size, fit.x.dtype) for size in (fit.n, fit.degrees_of_freedom)))
