@@ -58,7 +58,7 @@ def race(title, contenders, count, *, tolerance=1e-8, unchecked=(), repeats=15):
     times = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, function in contenders.items():
-            if sum(times[name]) < 3:
+            if sum(times[name]) < 8:
                 # Lets the last contender's threads stop spinning.
                 time.sleep(0.05)
                 times[name].append(in_a_burst(function))

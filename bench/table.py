@@ -4,10 +4,15 @@ import json
 import os
 from pathlib import Path
 
-from jaxsvi._backend.versions import compiles_whole_loops as has_kernels
-
 KERNELS, _ROWS = "JAXSVI_CPU_KERNELS", "JAXSVI_BENCH_ROWS"
 FOLDER = Path(__file__).parent.parent / "build"
+
+
+def has_kernels():
+    # Late, since the harness also runs beside a release that has no such module.
+    from jaxsvi._backend.versions import compiles_whole_loops
+
+    return compiles_whole_loops()
 
 
 def begin():
