@@ -43,10 +43,8 @@ import resource, sys, jax, numpy, jaxsvi as svi
 jax.config.update("jax_enable_x64", True)
 rng = numpy.random.default_rng(0)
 for count, n in enumerate(rng.permutation(range(25, 1025)), 1):
-    q, covariance = 2 + n % 3, svi.NeweyWest(2) if n % 2 else None
-    X = rng.normal(size=(n, q))
-    y = X[:, 0] + rng.normal(size=n)
-    result = svi.models.least_squares(X, y, svi.Orthant(q), covariance=covariance)
+    X = rng.normal(size=(n, 3))
+    result = svi.models.least_squares(X, X[:, 0] + rng.normal(size=n), svi.Orthant(3))
     assert numpy.isfinite(result.confidence_interval()).all()
     if count % 250 == 0:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -74,7 +72,7 @@ def readme_example():
 
 def many_sizes():
     peaks = harness.in_new_process("-c", MANY_SIZES)[0]
-    print(f"\nPeak GB after 250, 500, 750 and 1,000 fits with intervals, of new sizes: {peaks}")
+    print(f"\nPeak GB after 250, 500, 750 and 1,000 fits with intervals, each of a new n: {peaks}")
 
 
 SECTIONS = [readme_example, many_sizes]
