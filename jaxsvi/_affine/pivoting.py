@@ -43,6 +43,12 @@ class PivotResult(NamedTuple):
     solved: Flag
 
 
+def _is_usable(
+    pivot: Float[Array, " *size"], peak: Float[Array, " *size"]
+) -> Bool[Array, " *size"]:
+    return jnp.abs(pivot) > tolerance(peak) * peak
+
+
 class _State(NamedTuple):
     tableau: Tableau
     diagonal: Float[Array, " size"]
@@ -55,7 +61,7 @@ class _State(NamedTuple):
 
     @property
     def usable(self) -> Bool[Array, " size"]:
-        return jnp.abs(self.diagonal) > tolerance(self.peak) * self.peak
+        return _is_usable(self.diagonal, self.peak)
 
 
 class _Move(NamedTuple):
@@ -149,9 +155,8 @@ def _entered_in_order(start: _State, bounds: Bounds) -> _State:
 
     def enters(state: _State) -> Flag:
         at = partial(entry, index=state.pivots)
-        held, peak = at(state.tableau.held), at(state.peak)
+        held, is_usable = at(state.tableau.held), _is_usable(at(state.diagonal), at(state.peak))
         is_due = at(state.wanted) | ((held > at(bounds.lower)) & (held < at(bounds.upper)))
-        is_usable = jnp.abs(at(state.diagonal)) > tolerance(peak) * peak
         return (state.pivots < len(state.wanted)) & is_due & is_usable & ~at(state.tableau.basic)
 
     def enter(state: _State) -> _State:

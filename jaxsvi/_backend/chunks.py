@@ -50,6 +50,13 @@ def cache_worth(replicate_bytes: int, count: int | None = None) -> int:
     return next((chunk for chunk in range(2 * best, best // 2, -1) if count % chunk == 0), best)
 
 
+def results_at_once(q: int, count: int) -> int:
+    """A CPU's chunk of results, whose formulas hold dozens of q-by-q matrices each."""
+    if is_symbolic(count) or count <= _MOST_ON_CPU:
+        return _MOST_ON_CPU
+    return max(1, min(_MOST_ON_CPU, 2 * (2**11 // q**2)))
+
+
 def _bytes(types: Iterable[Foreign]) -> int:
     return sum(one.size * one.dtype.itemsize for one in types if not is_symbolic(one.size))
 

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsvi._backend.batching import chunk_starts, join_chunks, map_in_chunks, require_replicates
-from jaxsvi._backend.chunks import cache_worth, chunk_for
+from jaxsvi._backend.chunks import cache_worth, chunk_for, results_at_once
 from jaxsvi._backend.compilation import entry_point
 from jaxsvi._backend.context import in_a_trace, in_this_context
 from jaxsvi._backend.derivatives import with_derivative_of
@@ -29,7 +29,6 @@ from jaxsvi._backend.meshes import (
 )
 from jaxsvi._backend.tuning import DEFAULT, ONE_RESULT, SEARCHES, Tuning
 from jaxsvi._backend.unaligned import can_stay_in_place, is_unaligned
-from jaxsvi._trees import is_symbolic
 from jaxsvi._types import Integer
 
 T = TypeVar("T")
@@ -201,11 +200,8 @@ def _for_each(function: Callable[..., T], static: PyTree, own: PyTree, shared: P
         return for_one(shared, own)
 
     def for_share(shared: PyTree, share: PyTree) -> T:
-        count = share[0].status.size
-        chunk = 256 if is_symbolic(count) or count <= 256 else max(1, min(256, 2**11 // q**2 * 2))
-        return map_in_chunks(
-            partial(for_one, shared), share, chunk_for(for_one, shared, share, chunk)
-        )
+        chunk = chunk_for(for_one, shared, share, results_at_once(q, share[0].status.size))
+        return map_in_chunks(partial(for_one, shared), share, chunk)
 
     flat = jax.tree.map(lambda a: a.reshape(status.size, *a.shape[status.ndim :]), own)
     out = on_own_devices(for_share, shared, flat)
