@@ -71,9 +71,10 @@ def test_the_loops_of_a_program_for_cuda(program, count, depth):
 
 
 def test_the_program_for_a_cpu_takes_replicates_in_turn():
-    found = loops(fit_all, e2_shapes(4096), platform="cpu")
-    assert max(loop.width for loop in found) < 1024
-    assert 64 in {loop.trips for loop in found}
+    few, many = (loops(fit_all, e2_shapes(count), platform="cpu") for count in (4096, 8192))
+    assert [loop.width for loop in few] == [loop.width for loop in many]
+    trips = [[loop.trips for loop in found if loop.depth == 1] for found in (few, many)]
+    assert trips == [[64], [128]]
 
 
 @pytest.mark.slow
@@ -139,7 +140,7 @@ def test_fits_and_intervals_are_the_same_in_lockstep(small_groups):
     A, b = (np.array(leaf) for leaf in draw(E2, 50, 12))
     b[1, 7, 2] = np.nan
     A[[2, 5]], b[[2, 5]] = -A[[2, 5]], -1 - abs(b[[2, 5]])  # Only Lemke's ray refutes these.
-    A[[3, 8], :, :, 0] = 0  # And only its pivots solve these.
+    A[[3, 8], :, :, 0] = 0  # These have a zero where a principal pivot is due.
     A[[3, 8], :, 0, 1], A[[3, 8], :, 1, 0], b[[3, 8], :, 0] = 1, -1, b[[3, 8], :, 0] - 2
 
     def run():
@@ -148,7 +149,8 @@ def test_fits_and_intervals_are_the_same_in_lockstep(small_groups):
         return fits.status, numbers[:, fits.ok]
 
     expected = run()
-    assert {svi.Status.OK, svi.Status.NON_FINITE, svi.Status.NO_SOLUTION} <= {*expected[0].tolist()}
+    failures = {1: svi.Status.NON_FINITE, 2: svi.Status.NO_SOLUTION, 5: svi.Status.NO_SOLUTION}
+    assert expected[0].tolist() == [failures.get(k, svi.Status.OK) for k in range(12)]
     with for_accelerator(True):
         close(run(), expected)
 
