@@ -41,10 +41,13 @@ MANY_SIZES = """
 import resource, sys, jax, numpy, jaxsvi as svi
 
 jax.config.update("jax_enable_x64", True)
-rng = numpy.random.default_rng(0)
+rng, is_mixed = numpy.random.default_rng(0), sys.argv[1] == "True"
 for count, n in enumerate(rng.permutation(range(25, 1025)), 1):
-    X = rng.normal(size=(n, 3))
-    result = svi.models.least_squares(X, X[:, 0] + rng.normal(size=n), svi.Orthant(3))
+    q = 2 + count % 3 if is_mixed else 3
+    covariance = svi.NeweyWest() if is_mixed and count % 2 else None
+    X = rng.normal(size=(n, q))
+    y = X[:, 0] + rng.normal(size=n)
+    result = svi.models.least_squares(X, y, svi.Orthant(q), covariance=covariance)
     assert numpy.isfinite(result.confidence_interval()).all()
     if count % 250 == 0:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -71,8 +74,9 @@ def readme_example():
 
 
 def many_sizes():
-    peaks = harness.in_new_process("-c", MANY_SIZES)[0]
-    print(f"\nPeak GB after 250, 500, 750 and 1,000 fits with intervals, each of a new n: {peaks}")
+    print("\nPeak GB after 250, 500, 750 and 1,000 fits with intervals, each of a new n")
+    for name, is_mixed in ("q = 3", False), ("q = 2 to 4, and half of them series", True):
+        print(f"{name:44}{harness.in_new_process('-c', MANY_SIZES, is_mixed)[0]}", flush=True)
 
 
 SECTIONS = [readme_example, many_sizes]
