@@ -235,6 +235,29 @@ def test_other_paths_with_a_symbolic_n():
         close(call(*data), jax.jit(other_paths)(*data), 1e-4)
 
 
+READY_MODELS = {
+    "lasso": lambda X, y: svi.models.lasso(X, y, 0.1),
+    "quantile": lambda X, y: svi.models.quantile_regression(X, y, 0.5, weights=1 + y**2),
+    "newsvendor": lambda X, y: svi.models.newsvendor(5 + X, 3, 1),
+    "cvar": lambda X, y: svi.models.minimum_cvar(X, 0.8),
+    "mean_variance": lambda X, y: svi.models.mean_variance(X, 2),
+    "cournot": lambda X, y: svi.models.cournot(20 + y, 1, 1 + X**2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", READY_MODELS)
+def test_ready_models_with_a_symbolic_n(name):
+    def estimates(X, y):
+        result = READY_MODELS[name](X, y)
+        return result.x, result.fit.standard_error
+
+    data = regression_data(0, 200, (1, 0.1))
+    wanted = jax.jit(estimates)(*data)
+    assert np.isfinite(np.concatenate(wanted)).all()
+    close(exported(estimates, "n, 2", "n")(*data), wanted)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [batch, jax.vmap(one)])
 def test_export_with_a_symbolic_number_of_replicates(function):

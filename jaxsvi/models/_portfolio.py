@@ -108,7 +108,7 @@ class _Market(NamedTuple):
         estimator, corrected = None, False
         if covariance is None or isinstance(covariance, str | Clustered | NeweyWest):
             estimator = read_estimator(
-                covariance, len(self.returns), self.S.dim, self.returns.dtype
+                covariance, self.returns.shape[0], self.S.dim, self.returns.dtype
             )
             corrected = is_corrected(covariance, estimator)
         measures = Measures(problem, self.returns, self.weights, estimator, corrected, minimises)

@@ -37,15 +37,16 @@ def _quantiles(
     rows: Scalar,
 ) -> Float[Array, " k"]:
     """Each is the mean of Q over a stretch of one row, so that it is continuous in its level."""
+    n = values.shape[0]
     if weights is None:
         ordered = ascending(values)
-        ranks = jnp.clip(levels * rows - 0.5, 0, len(values) - 1)
-        below = jnp.minimum(ranks.astype(jnp.int32), len(values) - 2)
+        ranks = jnp.clip(levels * rows - 0.5, 0, n - 1)
+        below = jnp.minimum(ranks.astype(jnp.int32), n - 2)
         first, second = ordered[below], ordered[below + 1]
         return first + (ranks - below.astype(ranks.dtype)) * (second - first)
     ordered, weights = lax.sort_key_val(values, weights, is_stable=False)
     starts = jnp.clip(levels * rows - 0.5, 0, rows - 1)
-    edges = rows / len(values) * jnp.pad(jnp.cumsum(weights), (1, 0))
+    edges = rows / n * jnp.pad(jnp.cumsum(weights), (1, 0))
     overlaps = jnp.diff(jnp.clip(edges[None] - starts[:, None], 0, 1), axis=1)
     return dot(overlaps, ordered) / jnp.sum(overlaps, axis=1)
 
@@ -58,7 +59,7 @@ def default_width(
     variables: int,
 ) -> tuple[Scalar, Flag]:
     """From the solution at a wider `pilot_width`. Rows tie if they share their `response`."""
-    shares = jnp.full_like(excess, 1 / len(excess)) if weights is None else weights / len(excess)
+    shares = (jnp.ones_like(excess) if weights is None else weights) / excess.shape[0]
     rows = 1 / jnp.sum(shares**2)
     # Where the kink is beyond the data, the last few rows stand in for those around it.
     fewest = jnp.minimum((variables + 1) / rows, 0.5)
