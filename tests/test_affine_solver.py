@@ -98,3 +98,22 @@ def test_multipliers_and_active_constraints():
     close(no_linear_term.x[1:], [0, 1])
     empty = svi.Polyhedron(**rows | {"b": [1, -9]}, lower=[None, 0, None])
     assert quietly(svi.solve, affine(np.eye(3), [-4, 0, 1]), empty).status == svi.Status.EMPTY_SET
+
+
+@pytest.mark.parametrize(("x64", "least_gap"), [(True, 1e-8), (False, 1e-3)])
+def test_a_set_that_is_only_just_empty(x64, least_gap):
+    """No weights on a simplex have a mean above the greatest. A pivot on rounding can hide that."""
+    rng, count = np.random.default_rng(0), 1000
+    roots, (c, means) = rng.normal(size=(count, 6, 6)), rng.normal(size=(2, count, 6))
+    J, gaps = roots @ roots.mT / 6 + 0.05 * np.eye(6), np.geomspace(least_gap, 0.1, count)
+
+    @jax.jit
+    @jax.vmap
+    def status(J, c, means, target):
+        S = svi.Polyhedron(-means[None], -target[None], A_eq=np.ones((1, 6)), b_eq=[1], lower=0)
+        return svi.solve(lambda x: J @ x + c, S).status
+
+    for sign, expected in (1, svi.Status.EMPTY_SET), (-1, svi.Status.OK):
+        with jax.enable_x64(x64):
+            found = status(J, c, means, means.max(axis=1) + sign * gaps)
+        assert set(found.tolist()) == {expected}

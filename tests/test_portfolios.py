@@ -50,6 +50,16 @@ def test_the_risk_has_no_upper_end_if_the_target_may_be_out_of_reach():
     assert low < result.estimate("risk") < high == np.inf
 
 
+@pytest.mark.slow
+def test_the_risk_ignores_the_order_of_rows_where_a_draw_is_just_out_of_reach():
+    rng = np.random.default_rng(2)
+    returns = rng.normal([0.3, 0.6, 1.2], [1, 1.3, 2], size=(400, 3))
+    orders = [rng.permutation(returns) for _ in range(6)]
+    fits = [models.minimum_variance(rows, target_return=0.8, floor=0.05) for rows in orders]
+    ends = np.array([fit.confidence_interval(0.9, of="risk") for fit in fits])
+    assert np.ptp(ends, axis=0).max() < 1e-8
+
+
 def test_a_fixed_portfolio_has_students_interval_for_its_return():
     result = models.mean_variance(RETURNS, 2, floor=0.25, cap=0.25, covariance="sample")
     expected = stats.ttest_1samp(RETURNS.mean(axis=1), 0).confidence_interval()

@@ -192,7 +192,8 @@ def principal_pivots(tableau: Tableau, bounds: Bounds, has_rows: bool) -> PivotR
     """Pivot until the tableau solves its system, a pivot is too small, or the steps run out."""
     square = tableau.matrix[:, : len(tableau.values)]
     entries = diagonal(square)
-    peak = jnp.where(tableau.basic, jnp.abs(entries), jnp.maximum(jnp.abs(entries), 1))
+    # The system is scaled to entries near 1. At a vertex, only their rounding is left of a pivot.
+    peak = jnp.maximum(jnp.abs(entries), 1)
     start = _State(tableau, entries, bounds.wanted, peak, bounds.size, jnp.int32(-1), jnp.int32(0))
     return kernel(partial(_run, has_rows), start, bounds, coupled(square))
 

@@ -45,10 +45,17 @@ class System(NamedTuple):
         excused = ((w > 0) & (v <= self.lower)) | ((w < 0) & (v >= self.upper))
         return jnp.where(excused, 0, jnp.abs(w))
 
-    def magnitude(self, v: Float[Array, " size"]) -> Float[Array, " size"]:
-        """The size of the terms in each w. Rounding in coupled equations sets its floor."""
-        floor = 4 * v.shape[0] * epsilon(v) / tolerance(v) * jnp.max(jnp.abs(v))
+    def magnitude(
+        self, v: Float[Array, " size"], data_size: Scalar | float = jnp.inf
+    ) -> Float[Array, " size"]:
+        """The size of the terms in each w. Rounding in coupled equations sets its floor.
+
+        Given the `data_size`, that floor stays of the order of the data and the equation's own
+        terms. Multipliers that have blown up then excuse no broken constraint.
+        """
         terms = dot(jnp.abs(self.matrix), jnp.abs(v)) + jnp.abs(self.offset)
+        share = 4 * v.shape[0] * epsilon(v) / tolerance(v)
+        floor = jnp.minimum(share * jnp.max(jnp.abs(v)), (1 + share) * (data_size + terms))
         return terms + jnp.where(coupled(self.matrix), floor, 0)
 
     def holds(self, basic: Bool[Array, " size"], q: int) -> Bool[Array, " size"]:
@@ -76,7 +83,8 @@ class System(NamedTuple):
 
     def residual(self, v: Float[Array, " size"]) -> Scalar:
         """The largest violation, relative to the terms of its own equation."""
-        return jnp.max(self.violation(v, self.evaluate(v)) / nonzero_or_one(self.magnitude(v)))
+        magnitude = self.magnitude(v, self.data_size())
+        return jnp.max(self.violation(v, self.evaluate(v)) / nonzero_or_one(magnitude))
 
 
 def coupled(matrix: Float[Array, "size size"]) -> Bool[Array, " size"]:
