@@ -1,5 +1,6 @@
 """Timing, and the settings that every benchmark shares."""
 
+import gc
 import os
 import platform
 import subprocess
@@ -82,6 +83,9 @@ def run_sections(sections):
     print(machine())
     for name in names:
         sections[name]()
+        # All the sections' programs together would pass Linux's limit on memory mappings.
+        jax.clear_caches()
+        gc.collect()
     return names
 
 

@@ -1,6 +1,8 @@
 """Problems and independent solvers that several test files use."""
 
 import json
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -92,3 +94,8 @@ def counting_compilations(*, traces=False):
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def in_new_process(code, *arguments):
+    command = [sys.executable, "-W", "error", "-c", code, *arguments]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()

@@ -1,15 +1,19 @@
 """What makes a first answer quick changes no result: padding, NumPy, late imports, a disk cache."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
 
 import jaxsvi as svi
 from jaxsvi._backend.interpreter import compiled_parts
-from tests.helpers import close, counting_compilations, regression_data, slow, squares
+from tests.helpers import (
+    close,
+    counting_compilations,
+    in_new_process,
+    regression_data,
+    slow,
+    squares,
+)
 
 SIGNED = svi.Problem.from_loss(lambda x, s: (s[0] @ x - s[1]) ** 2 / 2, svi.Orthant(3))
 CURVED = svi.Problem(lambda x, s: squares(x, s) + x**3, svi.Orthant(3))
@@ -121,11 +125,6 @@ def test_padded_pilots_choose_the_same_width():
 
     data = regression_data(n=37)
     close(width(*data), jax.jit(width)(*data))
-
-
-def in_new_process(code, *arguments):
-    command = [sys.executable, "-W", "error", "-c", code, *arguments]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
 
 
 def test_heavy_libraries_wait_until_they_are_needed():

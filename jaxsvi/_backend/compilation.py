@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxsvi._backend.context import for_accelerator, full_precision, in_a_trace, omits_safeguards
 from jaxsvi._backend.executables import Executable
+from jaxsvi._backend.mappings import RoomForCode
 from jaxsvi._backend.meshes import without_sharding_in_types
 from jaxsvi._backend.platforms import for_any_platform, for_this_platform
 from jaxsvi._backend.tuning import DEFAULT, Tuning
@@ -17,8 +18,7 @@ from jaxsvi._types import Foreign
 
 T = TypeVar("T")
 
-# Each holds megabytes, and hundreds of the 65,530 memory mappings that Linux allows a process.
-_MOST_EXECUTABLES = 128
+_MOST_EXECUTABLES = 128  # Each holds megabytes.
 
 _needs_safeguards: set[int] = set()
 
@@ -84,7 +84,10 @@ def _executable(
             return function(*args)
 
     of_arrays.__name__ = of_arrays.__qualname__ = function.__name__
-    return Executable(of_arrays, tuning)
+    return Executable(of_arrays, tuning, _make_room)
+
+
+_make_room = RoomForCode(_executable.cache_clear)
 
 
 def with_lazy_safeguards(

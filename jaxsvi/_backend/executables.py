@@ -62,14 +62,17 @@ def _collector_paused() -> Iterator[None]:
 class Executable(Generic[T]):
     """It owns its trace and its machine code, which are freed with it."""
 
-    def __init__(self, function: Callable[..., T], tuning: Tuning) -> None:
-        self._function, self._tuning = function, tuning
+    def __init__(
+        self, function: Callable[..., T], tuning: Tuning, before_compiling: Callable[[], None]
+    ) -> None:
+        self._function, self._tuning, self._before_compiling = function, tuning, before_compiling
         self._plain = jax.jit(function)
         self._is_interpreted, self._work, self._budget = tuning.starts_in_numpy, 0.0, 0
         self._has_run = False
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., T]:
+        self._before_compiling()
         return jax.jit(self._function, compiler_options=compiler_options(self._tuning))
 
     def __call__(self, *arrays: Foreign) -> T:
