@@ -1,4 +1,5 @@
 import dataclasses
+import os
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +8,15 @@ import pytest
 
 import jaxsvi as svi
 from bench import gaussian
-from tests.helpers import central_difference, close, location, regression_data, slow, squares
+from tests.helpers import (
+    central_difference,
+    close,
+    in_new_process,
+    location,
+    regression_data,
+    slow,
+    squares,
+)
 
 X, y = regression_data()
 SETS = {
@@ -192,3 +201,18 @@ def test_directional_derivative_at_kinks():
         rates.append(svi.directional_derivative(build, point, direction))
         close(rates[-1][:2], ((moved.x - base.x) / 1e-7, (moved.z - base.z) / 1e-7), 1e-5)
     assert np.abs(rates[0].x + rates[1].x).max() > 0.01
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, jaxsvi as svi
+problem = svi.Problem(lambda x, xi: x - xi, svi.Orthant(2))
+data = np.random.default_rng(0).normal(size=(20, 2)) + [3, -3]
+print(*jax.grad(lambda data: svi.fit(problem, data).x.sum())(data).sum(axis=0))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="The cores cannot be chosen.")
+def test_a_gradient_compiles_on_one_core():
+    close(np.array(in_new_process(ON_ONE_CORE), float), [1, 0], 1e-6)

@@ -19,6 +19,8 @@ from jaxsvi._trees import choose
 from jaxsvi._types import Vector
 
 T = TypeVar("T")
+# Kept apart, since XLA fails on the slice that takes an empty array back out of a concatenation.
+_Point = tuple[Vector, Float[Array, " rows"]]
 
 
 def differentiable(
@@ -46,26 +48,20 @@ def differentiable(
 
 def _attach(f_n: SampleAverage, S: Set, found: SolverResult) -> SolverResult:
     f_n = f_n.condensed()
-    point = _cell_solution((f_n, S), found.face, found.slope.nudge)
-    face = Face(point[: S.dim], point[S.dim :], found.face.basic)
+    face = Face(*_cell_solution((f_n, S), found.face, found.slope.nudge), found.face.basic)
     slope = found.slope._replace(jacobian=f_n.jacobian(face.x + found.slope.nudge))
     return found._replace(face=face, value=f_n.mean(face.x), slope=slope, tableau=None)
 
 
 @jax.custom_jvp
-def _cell_solution(
-    problem: tuple[SampleAverage, Set], face: Face, nudge: Vector
-) -> Float[Array, " size"]:
+def _cell_solution(problem: tuple[SampleAverage, Set], face: Face, nudge: Vector) -> _Point:
     """x and the multipliers, with the derivative of the equations that hold on their face."""
-    return jnp.concatenate([face.x, face.multipliers])
+    return face.x, face.multipliers
 
 
-def _cell_solution_jvp(
-    primals: PyTree, tangents: PyTree
-) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+def _cell_solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[_Point, _Point]:
     (f_n, S), face, nudge = primals
-    point = _cell_solution(*primals)
-    x, multipliers = jnp.split(point, [S.dim])
+    x, multipliers = _cell_solution(*primals)
     free, tight = jnp.split(face.basic, [S.dim])
     constraints = S._constraints(x.dtype)
     on_lower, on_upper = face.x <= constraints.lower, face.x >= constraints.upper
@@ -86,7 +82,7 @@ def _cell_solution_jvp(
     pushed = jnp.concatenate([balance + dot(jacobian, held), slack - dot(constraints.rows, held)])
     pushed = jnp.where(face.basic, pushed * system.scale, 0)
     change = -solve(principal_block(system.matrix, face.basic), pushed) * system.scale
-    return point, change.at[: S.dim].add(held)
+    return (x, multipliers), (change[: S.dim] + held, change[S.dim :])
 
 
 _cell_solution.defjvp(_cell_solution_jvp, symbolic_zeros=True)
