@@ -55,7 +55,7 @@ def test_the_orthant_agrees_with_a_numba_version(seed):
     close(fits.confidence_interval(0.9, method="uniform"), tuple(expected), 1e-8)
 
 
-@pytest.mark.parametrize("kind", ["orthant", "polyhedron", "degenerate"])
+@pytest.mark.parametrize("kind", [slow("orthant"), "polyhedron", "degenerate"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_uniform_agrees_with_listing_every_face(kind, seed):
     setting, normals = experiment(kind, seed)

@@ -49,7 +49,7 @@ def test_a_plain_call_equals_a_compiled_one_without_padding(problem, options, n)
         close(ours, theirs)
 
 
-@pytest.mark.parametrize("options", ["rows", "clusters", slow("sample"), slow("series")])
+@pytest.mark.parametrize("options", ["rows", *map(slow, ["clusters", "sample", "series"])])
 def test_searches_on_a_padded_fit_equal_those_in_a_trace(options):
     def searches(fit):
         return *fit.confidence_interval(), fit.p_value()

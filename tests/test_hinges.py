@@ -140,6 +140,7 @@ def test_one_limit_may_be_a_vector():
     close(read_shared_limits(by_name, [300], [tuple("abc")], 3, "goods"), (PRICES, [300]))
 
 
+@pytest.mark.slow
 def test_newsvendors_converge_whatever_their_scales_and_budget():
     rng = np.random.default_rng(3)
     for share in np.repeat([0.01, 0.1, 0.3, 0.6, 0.9], 12):

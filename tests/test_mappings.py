@@ -31,6 +31,7 @@ def in_a_crowded_process(code):
     return in_new_process(CROWDED + code, str(int(LIMIT.read_text()) - ROOM))
 
 
+@pytest.mark.slow
 def test_more_programs_than_there_is_room_for_all_run(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # The suite's own put all of a program's kernels together.
     code = """

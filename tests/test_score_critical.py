@@ -67,7 +67,7 @@ def test_the_cluster_bootstrap_is_the_test_over_all_changes_of_sign():
         close(region.statistic_x(z), region.statistic(z), 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["skewed", "serial"])
+@pytest.mark.parametrize("kind", ["skewed", slow("serial")])
 def test_the_bootstrap_restores_the_level(kind):
     data = np.random.default_rng(2).exponential(size=(1000, 40, 3)) - 1
     covariance = svi.NeweyWest() if kind == "serial" else None
