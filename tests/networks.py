@@ -1,8 +1,24 @@
-"""The traffic network of Nguyen and Dupuis (1984), read from the public test data."""
+"""The traffic network of Nguyen and Dupuis (1984), and days of demand for any network."""
 
 import numpy as np
 
+from bench import networks
 from tests.helpers import read_shared
+
+N = 30  # Intervals are compiled once for each number of scenarios.
+ND = networks.nguyen_dupuis()
+
+
+def days(network, seed=0, n=N):
+    return network | {
+        "demand": networks.days_of(network["demand"], np.random.default_rng(seed), (n,))
+    }
+
+
+def one_pair(trips, zones=2):
+    demand = np.zeros((*np.shape(trips), zones, zones))
+    demand[..., 0, 1] = trips
+    return demand
 
 
 def nguyen_dupuis(form):
