@@ -12,7 +12,7 @@ import jaxsvi as svi
 from jaxsvi._backend import chunks, cond_each, lockstep, uneven_loop
 from jaxsvi._backend.context import for_accelerator
 from jaxsvi._study import coverage, methods, tally
-from tests.helpers import close, slow
+from tests.helpers import close
 from tests.lowered import loops
 
 E2, SMALL = svi.examples.ten_dimensional(2), svi.examples.two_dimensional()
@@ -155,7 +155,8 @@ def test_fits_and_intervals_are_the_same_in_lockstep(small_groups):
         close(run(), expected)
 
 
-@pytest.mark.parametrize("intervals", ["wald_x", slow("robust_x")])
+@pytest.mark.slow
+@pytest.mark.parametrize("intervals", ["wald_x", "robust_x"])
 def test_a_study_is_the_same_in_lockstep(intervals):
     def run():
         key, names = jax.random.key(0), ["ellipsoid", "score", intervals]

@@ -35,7 +35,8 @@ def answers(fit):
 
 @pytest.mark.parametrize(
     ("problem", "options", "n"),
-    [(SIGNED, name, 37) for name in OPTIONS]
+    [(SIGNED, name, 37) for name in ("rows", "clusters", "series")]
+    + [slow(SIGNED, name, 37) for name in ("sample", "weights", "matrix")]
     + [(SIGNED, "rows", 1100), slow(CURVED, "rows", 37), slow(LIMITED, "clusters", 37)],
 )
 def test_a_plain_call_equals_a_compiled_one_without_padding(problem, options, n):

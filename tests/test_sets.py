@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
-from tests.helpers import affine, close, daqp_solution
+from tests.helpers import affine, close, daqp_solution, slow
 
 # Four facets meet at its apex, in three dimensions.
 PYRAMID = {"A": np.array([[1.0, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]]), "b": np.ones(4)}
@@ -18,7 +18,9 @@ CASES = {
         {"A": [[0, 0, 2]], "b": [1], "A_eq": [[1, 1, 0]], "b_eq": [1], "lower": [0, 0, -np.inf]},
     ),
 }
-every_set = pytest.mark.parametrize("S", [S for S, _ in CASES.values()], ids=CASES)
+every_set = pytest.mark.parametrize(
+    "S", [slow(S) if name == "product" else S for name, (S, _) in CASES.items()], ids=CASES
+)
 rng = np.random.default_rng(0)
 SMOOTH, DIRECTIONS = 2 * rng.normal(size=(2, 100, 3))
 KINKED = rng.integers(-2, 4, size=(100, 3)).astype(float)

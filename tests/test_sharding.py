@@ -55,7 +55,7 @@ WAYS = {
     "shard_map of vmap": lambda mesh: in_shard_map(mesh, jax.vmap(one)),
     "shard_map of fit_batch": lambda mesh: in_shard_map(mesh, batch),
 }
-QUICK = [("fit_batch", AUTO, True), ("vmap", EXPLICIT, True)]
+QUICK = [("fit_batch", AUTO, True)]
 ALL = [(way, kind, is_set) for way in WAYS for kind in (AUTO, EXPLICIT) for is_set in (False, True)]
 
 
