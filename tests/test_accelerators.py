@@ -59,7 +59,7 @@ def small_groups(monkeypatch):
             lambda: (jax.vmap(partial(svi.fit, E2.problem)), e2_shapes(4096)), 10, 3, id="vmap"
         ),
         pytest.param(partial(default_intervals, 2048), 7, 2, id="intervals"),
-        pytest.param(partial(study, 10**6), 19, 4, id="study"),
+        pytest.param(partial(study, 10**6), 19, 4, id="study", marks=pytest.mark.slow),
     ],
 )
 def test_the_loops_of_a_program_for_cuda(program, count, depth):

@@ -29,6 +29,7 @@ def test_random_strongly_monotone_problems(family):
     close(solution.x, x, 1e-7)
 
 
+@pytest.mark.slow
 def test_agrees_with_quantecon():
     rng = np.random.default_rng(2)
     M, c = rng.random((COUNT, Q, Q)) + 3 * np.eye(Q), rng.normal(size=(COUNT, Q))

@@ -150,7 +150,7 @@ def test_simultaneous_intervals_hold_together(target):
     close(together, fits.confidence_interval(1 - 0.1 / Q, of=target))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["robust", slow("uniform")])
 def test_kinks_eight_errors_away_leave_students_interval(method):
     (J, L, S, *_), _ = experiment("orthant", 1)
     in_cell = np.linalg.inv(np.where([True, True, False, False], J, np.eye(Q)))

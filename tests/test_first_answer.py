@@ -120,6 +120,7 @@ def test_a_search_that_works_hard_is_compiled_again_once(monkeypatch):
     assert compiled.count("jit(jaxpr_as_fun)") == 2
 
 
+@pytest.mark.slow
 def test_padded_pilots_choose_the_same_width():
     def width(X, y):
         return svi.models.quantile_regression(X, y, 0.7).width
@@ -138,6 +139,7 @@ def test_heavy_libraries_wait_until_they_are_needed():
         _ = svi.plots
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_the_search_on_disk(tmp_path):
     code = """
 import sys, jax, jaxsvi as svi

@@ -301,6 +301,7 @@ def test_predictions_in_a_batch_and_their_derivative():
     close(slope, 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_figure():
     fit = models.least_squares("y ~ bs(a, df=5)", TABLE)
     ax, predicted = svi.plot.curve(fit, TABLE), fit.predict(GRID)

@@ -13,7 +13,7 @@ import jaxsvi as svi
 from bench import gaussian
 from tests.helpers import close, quietly, regression_data, slow, squares
 
-both_methods = pytest.mark.parametrize("method", ["robust", "uniform"])
+both_methods = pytest.mark.parametrize("method", ["robust", slow("uniform")])
 X, y = regression_data()
 NORMAL = stats.norm.ppf(0.975)
 

@@ -142,7 +142,7 @@ def test_a_nearly_singular_design_with_a_good_active_face():
     assert np.all((low <= fit.x) & (fit.x <= high) & (high < 3))
 
 
-@pytest.mark.parametrize("near", [5, 40])
+@pytest.mark.parametrize("near", [slow(5), 40])
 def test_a_large_problem_keeps_only_near_kinks(near):
     q, rng = 60, np.random.default_rng(1)
     means = np.where(np.arange(q) < near, -0.5, 30)

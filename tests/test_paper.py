@@ -65,6 +65,7 @@ def test_coverage_is_nominal_under_the_papers_conditions(jacobian, z0, condition
     assert np.allclose(law.coverage(0.9), 0.9, atol=1e-3) == (condition is not None)
 
 
+@pytest.mark.slow
 def test_cells_at_a_degenerate_vertex():
     pyramid = svi.Polyhedron([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]], np.zeros(4))
     cells = svi.LimitLaw(pyramid, np.eye(3), np.eye(3), np.zeros(3)).cells()

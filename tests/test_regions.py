@@ -77,6 +77,7 @@ def test_score_region_is_hotellings_test_of_the_normal_map():
     assert 0 < sum(inside) < len(inside)
 
 
+@pytest.mark.slow
 def test_membership_of_x_profiles_out_the_multipliers():
     region, x = svi.score_region(SIGNED, (X, y), 0.9), np.array([0.8, 0, 0])
     values = X * (X @ x - y)[:, None]

@@ -100,6 +100,7 @@ def test_a_bootstrap_with_a_component_that_has_no_noise(covariance):
     assert padded.contains(points).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_too_few_clusters_rules_nothing_out():
     few = svi.Clustered(np.arange(60) % 3)
     assert svi.score_region(MEANS, X, covariance=few, bootstrap=99, key=KEY).contains([50.0, 0, 0])

@@ -208,6 +208,7 @@ def exported(function, *shapes):
     return jax.export.export(jax.jit(function))(*types).call
 
 
+@pytest.mark.slow
 def test_export_with_a_symbolic_n():
     close(exported(one, "n, 2", "n")(Xs[0], ys[0]), tuple(a[0] for a in expected()))
     with pytest.raises(ValueError, match="needs a fixed n"):

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 import jaxsvi as svi
 from jaxsvi._backend import map_in_chunks
-from tests.helpers import close, counting_compilations, regression_data, squares
+from tests.helpers import close, counting_compilations, regression_data, slow, squares
 
 SIGNED = svi.Problem(squares, svi.Orthant(3))
 Xs, ys = map(np.stack, zip(*map(regression_data, range(7)), strict=True))
@@ -23,7 +23,7 @@ def test_fit_batch_is_vmap_of_fit():
     assert len(svi.fit_batch(SIGNED, (Xs[:1], ys[:1])).x) == 1
 
 
-@pytest.mark.parametrize("shared", ["nothing", "A", "b"])
+@pytest.mark.parametrize("shared", ["nothing", slow("A"), slow("b")])
 def test_a_long_vmap_of_fit_is_chunked_without_changing_it(shared):
     rng, count = np.random.default_rng(1), 521
     A, b = np.eye(2) + 0.3 * rng.random((count, 6, 2, 2)), rng.normal(size=(count, 6, 2))
