@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NATIVE := $(wildcard native/*)
+# Installing compiles native/ into the package.
+INSTALLED_FROM := pyproject.toml hatch_build.py $(NATIVE)
 
-.PHONY: study test test-slow docs bench bench-coverage bench-worst
+.PHONY: study test test-native test-slow docs bench bench-coverage bench-worst
 
 study: $(VENV)/.core
 	$(BIN)/python -m jaxsvi
@@ -11,10 +14,23 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	mkdir -p build
+	for file in native/*.cc; do \
+	  $(BIN)/python -m ziglang c++ -std=c++17 -Wall -Wextra -Wpedantic -Werror -Wno-psabi -c $$file -o build/checked.o \
+	    -isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')" || exit 1; \
+	done
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+# The sanitizers come with the system's compiler.
+test-native:
+	mkdir -p build
+	$(CXX) -std=c++17 -O1 -g -Wno-psabi -pthread -fsanitize=address,undefined,float-cast-overflow \
+	  -fno-sanitize-recover=all native/fuzz.cc -o build/fuzz
+	build/fuzz 3000
+
 # At XLA's default optimisation, which conftest.py otherwise turns off.
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.test test-native
 	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
 docs: $(VENV)/.docs
@@ -33,10 +49,10 @@ bench-worst: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml | $(BIN)/python
+$(VENV)/.core: $(INSTALLED_FROM) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(INSTALLED_FROM) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

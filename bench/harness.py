@@ -3,6 +3,7 @@
 import gc
 import os
 import platform
+import resource
 import subprocess
 import sys
 import time
@@ -38,6 +39,12 @@ def timed(function):
     began = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - began, result
+
+
+def peak_bytes():
+    """Of this process's memory, so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def in_a_burst(function):

@@ -1,4 +1,4 @@
-"""The default intervals beside a bootstrap; and they and the fits beside an earlier release's."""
+"""The default intervals beside a bootstrap, beside refits, and beside an earlier release's."""
 
 import json
 import subprocess
@@ -11,9 +11,9 @@ from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import jaxsvi as svi
-from bench import harness, numba_intervals, scale, table
+from bench import harness, table
 
-RELEASE, ROUNDS = "b8406c7", 3
+RELEASE, ROUNDS = "b859634", 3
 
 
 def squares(x, scenario):
@@ -51,17 +51,34 @@ def against_the_bootstrap():
     harness.race("Intervals for x on the diabetes data", contenders, 1, unchecked=contenders)
 
 
-def against_numba(replicates=1000):
-    e2 = svi.examples.ten_dimensional(2)
-    samples = harness.draw(e2, 50, replicates)
-    arrays = [np.asarray(leaf) for leaf in samples]
-    contenders = {
-        "fit_batch and confidence_interval": lambda: svi.fit_batch(
-            e2.problem, samples
-        ).confidence_interval(),
-        "the same method in Numba": lambda: numba_intervals.intervals(50, 10)(*arrays),
-    }
-    harness.race("e2, scenarios to default intervals for x", contenders, replicates)
+def print_table_times(q):
+    """The seconds of a non-negative regression's table and of a refit, and the peak in bytes."""
+    harness.start()
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2 * q, q))
+    y = X[:, : q // 10].sum(axis=1) + rng.normal(size=2 * q)
+    model = svi.models.least_squares(X, y, svi.Orthant(q))
+    (first, frame), (again, _) = harness.timed(model.to_frame), harness.timed(model.to_frame)
+    assert np.isfinite(frame[["low", "high", "p_value"]]).all(axis=None)
+    peak, refit = harness.peak_bytes(), harness.in_a_burst(lambda: nnls(X, y))
+    print(json.dumps([again, first, refit, peak]))
+
+
+def isotonic(levels):
+    """With ten rows for each level, of a line that rises by one standard deviation in all."""
+    level = np.arange(10 * levels) % levels
+    y = level / levels + np.random.default_rng(0).normal(size=len(level))
+    return svi.models.least_squares(np.eye(levels)[level], y, svi.models.ordering(levels))
+
+
+def large_tables():
+    for q, refits in (200, 200), (2000, 10):
+        code = f"import bench.interval_speed as b; b.print_table_times({q})"
+        again, first, refit, peak = json.loads(harness.in_new_process("-c", code)[0])
+        times = {f"{refits} refits by nnls": (refits * refit,) * 2, "its table": (again, first)}
+        table.add(f"A non-negative regression, q = {q:,} (peak {peak / 1e9:.2f} GB)", times)
+    contenders = {f"{levels} levels": isotonic(levels).to_frame for levels in (30, 300)}
+    harness.race("An isotonic regression's table", contenders, 1, unchecked=contenders)
 
 
 def print_times():
@@ -77,18 +94,6 @@ def print_times():
     for name, fit in fits.items():
         first, *later = (harness.timed(fit.confidence_interval)[0] for _ in range(6))
         times[name] = first, min(later) / fit.status.size
-    samples, regression = harness.draw(e2, 50, 10_000), scale.regression(1_000_000, 50)[1]
-    for name, count, repeats, run in [
-        (
-            'fit_batch of e2, "sample"',
-            10_000,
-            20,
-            lambda: svi.fit_batch(e2.problem, samples, covariance="sample"),
-        ),
-        ("fit, n = 1,000,000, q = 50", 1, 2, regression),
-    ]:
-        first, *later = (harness.timed(run)[0] for _ in range(1 + repeats))
-        times[name] = first, min(later) / count
     print(json.dumps(times))
 
 
@@ -113,4 +118,4 @@ def against_the_release():
         table.add(name, dict(zip(("now", f"at {RELEASE}"), best.tolist(), strict=True)))
 
 
-SECTIONS = [against_the_bootstrap, against_numba, against_the_release]
+SECTIONS = [against_the_bootstrap, against_the_release, large_tables]

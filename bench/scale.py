@@ -1,7 +1,6 @@
 """Time and peak memory as a problem grows. Each measurement has its own process."""
 
 import json
-import resource
 import sys
 
 import jax
@@ -71,9 +70,7 @@ def measure(work, devices, *sizes):
     data_bytes, run = WORKS[work](*sizes)
     first = harness.timed(run)[0]
     again = min(harness.timed(run)[0] for _ in range(5 if work == "batch" else 1))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = harness.peak_bytes()
     print(json.dumps([jax.device_count(), first, again, data_bytes / 1e9, peak / 1e9]))
 
 

@@ -209,9 +209,6 @@ SECTIONS = [
 WITHOUT_KERNELS_TOO = (
     "readme_example",
     "fits",
-    "against_the_bootstrap",
-    "against_numba",
-    "against_the_release",
     "polyhedron",
     "cournot",
 )

@@ -35,6 +35,11 @@ def close(actual, expected, tolerance=1e-9):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
+def assert_covers(hits, level):
+    """The worst of a few coordinates is within three Monte Carlo errors of the level, or above."""
+    assert hits.mean(axis=0).min() >= level - 3 * (level * (1 - level) / len(hits)) ** 0.5
+
+
 def squares(x, scenario):
     row, response = scenario
     return row * (row @ x - response)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
-from jaxsvi._backend import chunks, cond_each, lockstep, uneven_loop
+from jaxsvi._backend import chunks, cond_each, lockstep
 from jaxsvi._backend.context import for_accelerator
 from jaxsvi._study import coverage, methods, tally
 from tests.helpers import close
@@ -28,15 +28,11 @@ def draw(example, n, replicates):
     return jax.vmap(lambda key: example.sampler(key, n))(keys)
 
 
-def default_intervals(replicates):
-    return lambda fits: fits.confidence_interval(), jax.eval_shape(fit_all, e2_shapes(replicates))
-
-
 def study(replicates):
     inputs, _ = coverage._read_inputs(
         jax.random.key(0), E2.problem, E2.sampler, 50, E2.z0, None, None
     )
-    chosen = methods.read_methods(["ellipsoid", "score", "wald_z", "robust_x"], robust=False)
+    chosen = methods.read_methods(["ellipsoid", "score", "wald_z", "wald_x"], robust=False)
     plan = tally.Plan((0.9,), tuple(chosen), None, 1)
     inputs = methods.with_methods(inputs, plan, chosen, 50)
     with for_accelerator(True):
@@ -58,7 +54,6 @@ def small_groups(monkeypatch):
         pytest.param(
             lambda: (jax.vmap(partial(svi.fit, E2.problem)), e2_shapes(4096)), 10, 3, id="vmap"
         ),
-        pytest.param(partial(default_intervals, 2048), 7, 2, id="intervals"),
         pytest.param(partial(study, 10**6), 19, 4, id="study", marks=pytest.mark.slow),
     ],
 )
@@ -78,12 +73,9 @@ def test_the_program_for_a_cpu_takes_replicates_in_turn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "program", [lambda: (fit_all, e2_shapes(200_000)), partial(default_intervals, 100_000)]
-)
-def test_a_batch_beyond_the_memory_goes_thousands_at_a_time(program):
-    function, batch = program()
-    (outer,) = (loop for loop in loops(function, batch) if loop.depth == 1)
+def test_a_batch_beyond_the_memory_goes_thousands_at_a_time():
+    batch = e2_shapes(200_000)
+    (outer,) = (loop for loop in loops(fit_all, batch) if loop.depth == 1)
     assert 1 < outer.trips <= len(jax.tree.leaves(batch)[0]) / 2000
 
 
@@ -122,20 +114,6 @@ def test_a_rare_branch_takes_only_those_in_need_together(small_groups):
     assert seen == [[1, 6, 11], [16, 21, 26], [31, 36, 31]]
 
 
-def test_an_uneven_loop_gives_each_member_its_own_steps(small_groups):
-    def collatz(state, _):
-        number, steps = state
-        return jnp.where(number % 2 == 0, number // 2, 3 * number + 1), steps + 1
-
-    def steps_to(stop, number):
-        return uneven_loop(lambda state, stop: state[0] != stop, collatz, (number, 0), stop)[1]
-
-    with for_accelerator(True):
-        found = jax.vmap(partial(steps_to, 1))(np.array([1, 2, 3, 4, 5, 6, 7, 27, 9]))
-    assert found.tolist() == [0, 1, 7, 2, 5, 8, 16, 111, 19]  # A006577 in the OEIS.
-
-
-@pytest.mark.filterwarnings("ignore::jaxsvi.FailureWarning")
 def test_fits_and_intervals_are_the_same_in_lockstep(small_groups):
     A, b = (np.array(leaf) for leaf in draw(E2, 50, 12))
     b[1, 7, 2] = np.nan
@@ -206,7 +184,7 @@ def test_entry_points_lower_for_accelerators_without_callbacks():
     def everything(data):
         fits = svi.fit_batch(problem, data)
         region = svi.score_region(problem, (data[0][0], data[1][0]))
-        return fits.confidence_interval(), fits.ellipsoid(), region.contains(fits.z[0])
+        return fits.confidence_interval(method="wald"), fits.ellipsoid(), region.contains(fits.z[0])
 
     gradient = jax.grad(lambda y: svi.fit(problem, (X[0], y)).x.sum())
     for function, argument in [(everything, (X, y)), (gradient, y[0]), study(8)]:

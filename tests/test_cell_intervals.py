@@ -1,6 +1,5 @@
 """The robust and uniform intervals in Gaussian experiments, against other implementations."""
 
-import json
 import runpy
 
 import jax
@@ -12,7 +11,7 @@ from scipy import stats
 import jaxsvi as svi
 from bench import gaussian
 from tests import faces
-from tests.helpers import ROOT, SHARED, close, needs_shared, read_shared, slow
+from tests.helpers import SHARED, assert_covers, close, needs_shared, slow
 
 METHODS = ("robust", "uniform")
 # Batches of one size share a compilation.
@@ -36,11 +35,6 @@ def as_rows(S):
     lower, upper, A, b, *_ = S._described()
     A, b = np.vstack([A, -np.eye(Q), np.eye(Q)]), np.concatenate([b, -lower, upper])
     return A[np.isfinite(b)], b[np.isfinite(b)]
-
-
-def assert_covers(hits, level):
-    """The worst of a few coordinates is within three Monte Carlo errors of the level, or above."""
-    assert hits.mean(axis=0).min() >= level - 3 * (level * (1 - level) / len(hits)) ** 0.5
 
 
 @needs_shared
@@ -67,6 +61,24 @@ def test_uniform_agrees_with_listing_every_face(kind, seed):
         ends = np.asarray(fits.confidence_interval(0.9, of=of, method="uniform"))
         expected = faces.hull(J, L, draws[0], A, b, on_x, on_normal, 0.9, 20)
         close(tuple(ends[:, 0, seed]), expected, 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["orthant", "polyhedron"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_default_agrees_with_listing_every_face_and_its_ridges(kind, seed):
+    setting, normals = experiment(kind, seed)
+    J, L, S, _, contrasts = setting
+    # With no more rows than variables, every kink has a cell beyond it.
+    draws, (A, b) = setting.draws(normals), (part[:Q] for part in as_rows(S))
+    fits = gaussian.observe(J, L, S if kind == "orthant" else svi.Polyhedron(A, b), draws, 20)
+    unit = np.eye(Q)[seed]
+    for of, on_x, on_normal in [("z", unit, unit), (along(contrasts), contrasts[seed], 0 * unit)]:
+        low, high = np.asarray(fits.confidence_interval(0.9, of=of))[..., seed]
+        for k, (end, sign) in enumerate(8 * [(low, -1), (high, 1)]):
+            target = sign * on_x, sign * on_normal
+            estimate = target[0] @ fits.x[k] + target[1] @ (fits.z - fits.x)[k]
+            expected = faces.high_by_ridges(J, L, draws[k], A, b, *target, 0.9, 20)
+            close(sign * end[k], max(expected, estimate), 1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -106,37 +118,6 @@ def test_intervals_are_nested_and_feasible_and_hold_the_estimate(kind, seed):
     chain += [robust.high, uniform.high, wider.high, -most]
     assert np.diff(np.broadcast_arrays(*chain), axis=0).min() > -1e-9
     assert np.isfinite(wider).all()
-
-
-# Lines that `python -m bench.worst --save` wrote, each with the method that it was found against.
-WORST = [json.loads(line) for line in (ROOT / "tests/data/worst.jsonl").read_text().splitlines()]
-
-
-@pytest.mark.parametrize(
-    "found",
-    [f if (f["kind"], len(f["numbers"]["z0"])) == ("orthant", Q) else slow(f) for f in WORST],
-    ids=lambda f: f"{f['against']}-{f['kind']}-{len(f['numbers']['z0'])}-{f['target']}",
-)
-def test_the_worst_settings_found_are_covered(found):
-    setting = gaussian.build(found["kind"], found["numbers"])
-    normals = np.random.default_rng(0).normal(size=(20, DRAWS, len(setting.z0)))
-    method = "uniform" if found["against"] == "uniform" else "robust"
-    assert_covers(
-        np.vstack([setting.hits(n, found["target"], method=method) for n in normals]), 0.9
-    )
-
-
-@needs_shared
-@pytest.mark.slow
-def test_the_public_worst_cases_are_covered():
-    for name, case in read_shared("problems/worst_cases.json").items():
-        J, L, z0 = (np.array(case[part]) for part in ("J", "L", "z0"))
-        setting = gaussian.Experiment(J, L, svi.Orthant(len(J)), z0)
-        normals = np.random.default_rng(0).normal(size=(10_000, len(J)))
-        rates = [setting.hits(normals, level=level).mean(axis=0).min() for level in (0.9, 0.95)]
-        print(name, rates)
-        assert rates[0] >= 0.89
-        assert rates[1] >= 0.94
 
 
 @pytest.mark.parametrize("target", ["x", "z"])

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
-from jaxsvi._backend.interpreter import compiled_parts
 from tests.helpers import (
     close,
     counting_compilations,
@@ -103,21 +102,10 @@ def test_another_number_of_clusters_shares_the_program_of_its_intervals():
 @pytest.mark.parametrize(("q", "dtype"), [(6, "f4"), (49, "f8")])
 def test_a_summary_compiles_nothing_but_the_search_that_it_announced(q, dtype):
     rows = np.random.default_rng(0).normal(1, 1, size=(200, q)).astype(dtype)
-    compiled_parts._search_for.cache_clear()
     fit = svi.fit(svi.Problem(lambda x, y: x - y, svi.Reals(q)), rows)
     with counting_compilations() as compiled:
         fit.summary(), fit.sample_size(0.1)
-    assert compiled.count("jit(jaxpr_as_fun)") == 1
     assert not {"jit(_for_each)", "jit(fit_one)"} & set(compiled)
-
-
-def test_a_search_that_works_hard_is_compiled_again_once(monkeypatch):
-    monkeypatch.setattr(compiled_parts, "_STEPS_TO_OPTIMISE", 3)
-    compiled_parts._search_for.cache_clear()
-    fit = svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(2)), [[1.0, 2], [2, -1], [6, 0]])
-    with counting_compilations() as compiled:
-        close(fit.p_value(), fit.p_value())
-    assert compiled.count("jit(jaxpr_as_fun)") == 2
 
 
 @pytest.mark.slow

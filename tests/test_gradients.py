@@ -88,33 +88,39 @@ def test_intervals_near_kinks_of_rows(name, method):
     check_gradient(outputs, {"set": numbers, "data": (X, 0.5 * y)})
 
 
-@pytest.mark.slow
-def test_each_kind_of_end_has_its_derivative():
-    """Ends lie on faces of every rank, at vertices, and where a constraint lets go."""
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [slow("degenerate", "uniform"), slow("degenerate", "robust"), ("box", "robust")],
+)
+def test_each_kind_of_end_has_its_derivative(kind, method):
+    """Ends lie on faces of every rank, at vertices, and where a constraint or a ridge lets go."""
     rng = np.random.default_rng(0)
-    setting = gaussian.build("degenerate", gaussian.random_numbers(rng, 3) | {"switches": [1, 0]})
-    fits = setting.fits(rng.normal(size=(200, 3)))
+    setting = gaussian.build(kind, gaussian.random_numbers(rng, 3) | {"switches": [1, 0]})
+    fits = gaussian.observe(*setting[:3], setting.draws(rng.normal(size=(200, 3))), freedom=30)
 
     @jax.jit
     def ends(moments):
         J, root = moments
         covariance = jnp.broadcast_to(root @ root.T, fits.covariance.shape)
         moved = dataclasses.replace(fits, jacobian=J, covariance=covariance)
-        return jnp.stack(moved.confidence_interval(method="uniform"))
+        return jnp.stack(moved.confidence_interval(method=method)), moved.p_value(1.5, of="z")
 
     point = (fits.jacobian, 2**0.5 * setting.L)
     direction = like(point, 1)
     expected = central_difference(ends, point, direction, 1e-6)
-    close(jax.jvp(ends, (point,), (direction,))[1], expected, 1e-6)
+    found = jax.jvp(ends, (point,), (direction,))[1]
+    close(found[0], expected[0], 1e-6)
+    close(found[1], expected[1], 1e-4)  # Its series for the critical values is good to 5e-5.
 
 
 @pytest.mark.slow
-def test_intervals_of_a_large_problem_to_second_order():
-    data = regression_data(n=200, beta=np.where(np.arange(50) < 6, 0.02, 1))
+@pytest.mark.parametrize("q", [50, 140])
+def test_intervals_of_a_large_problem_to_second_order(q):
+    data = regression_data(n=4 * q, beta=np.where(np.arange(q) < 6, 0.02, 1))
 
     def high(scale):
         fit = svi.fit(
-            svi.Problem(squares, svi.Orthant(50)), (data[0], data[1] + scale * data[0][:, 0] ** 2)
+            svi.Problem(squares, svi.Orthant(q)), (data[0], data[1] + scale * data[0][:, 0] ** 2)
         )
         return fit.confidence_interval().high[:8].sum()
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsvi as svi
 from bench import gaussian
-from tests.helpers import close, quietly, regression_data, slow, squares
+from tests.helpers import close, regression_data, slow, squares
 
 both_methods = pytest.mark.parametrize("method", ["robust", slow("uniform")])
 X, y = regression_data()
@@ -151,9 +151,3 @@ def test_a_replicate_does_not_depend_on_how_many_kinks_its_neighbours_have():
     )
     close(mixed[:, 2], alike[:, 2])
     assert np.all(mixed[1, 3] > np.maximum(z[1], 0))
-
-
-@pytest.mark.slow
-def test_too_many_near_kinks_give_nan_and_a_warning():
-    unit = np.eye(200)
-    assert np.isnan(quietly(interval, unit, unit, svi.Orthant(200), np.full(200, 0.1))).all()

@@ -128,16 +128,6 @@ def test_fits_are_the_same_without_kernels(without_kernels, monkeypatch):
     close(tuned, plain)
 
 
-@needs_kernels
-def test_searches_are_the_same_without_kernels(without_kernels):
-    rows = RNG.normal(0.1, 1, size=(5, 30, 3)) @ (1 + np.eye(3))
-    problem = svi.Problem(lambda x, y: x + x.sum() - y, svi.Orthant(3))
-    fits = svi.fit_batch(problem, rows, covariance="sample")
-    tuned = fits.confidence_interval()
-    without_kernels()
-    close(fits.confidence_interval(), tuned)
-
-
 @pytest.mark.parametrize(("dtype", "least"), [(np.float64, -37), (np.float32, -12)])
 def test_the_normal_law_keeps_its_relative_precision(dtype, least):
     t = np.append(np.linspace(least, 9, 2001), [0, 1e-31, -1e-31]).astype(dtype)

@@ -55,6 +55,15 @@ def test_released_pickles_open():
     assert saved["options"][3].lags == 2
 
 
+def test_pickles_of_the_second_release_open():
+    """Made by b859634, with NumPy's arrays in place of JAX's."""
+    saved = pickle.loads((ROOT / "tests/data/results_v2.pickle").read_bytes())
+    today = svi.models.least_squares(*DATA, svi.Orthant(3))
+    close(saved["model"].confidence_interval(method="uniform"), saved["uniform"])
+    close(saved["fit"].confidence_interval(), today.fit.confidence_interval())
+    assert "n = 60" in repr(saved["summary"])
+
+
 def test_a_custom_derivative_is_kept_to_the_fourth_order():
     @jax.custom_jvp
     def doubling(x):

@@ -205,7 +205,8 @@ def test_without_jit():
 def exported(function, *shapes):
     scope = jax.export.SymbolicScope()
     types = [jax.ShapeDtypeStruct(jax.export.symbolic_shape(s, scope=scope), float) for s in shapes]
-    return jax.export.export(jax.jit(function))(*types).call
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("jaxsvi_search_cells")]
+    return jax.export.export(jax.jit(function), disabled_checks=allowed)(*types).call
 
 
 @pytest.mark.slow

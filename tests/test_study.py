@@ -165,9 +165,9 @@ def test_a_checkpoint_from_other_settings_is_refused(study, tmp_path, change, na
     assert_same(svi.Study.load(tmp_path / "study.npz"), study)
 
 
-def released_checkpoint(name, folder):
-    """One that b8406c7 wrote for `run(replicates=2000)`."""
-    return Path(shutil.copy(ROOT / f"tests/data/checkpoint_v1_{name}.npz", folder))
+def released_checkpoint(name, folder, version=1):
+    """One that b8406c7, or for version 2 b859634, wrote for `run(replicates=2000)`."""
+    return Path(shutil.copy(ROOT / f"tests/data/checkpoint_v{version}_{name}.npz", folder))
 
 
 def test_a_released_checkpoint_resumes(tmp_path):
@@ -176,10 +176,12 @@ def test_a_released_checkpoint_resumes(tmp_path):
     assert_same(run(replicates=2000, checkpoint=path), run(replicates=2000))
 
 
-@pytest.mark.slow
-def test_earlier_robust_tallies_are_never_mixed_with_new_ones(tmp_path):
+@pytest.mark.parametrize("version", [slow(1), 2])
+def test_earlier_robust_tallies_are_never_mixed_with_new_ones(tmp_path, version):
     settings = {"replicates": 2000, "methods": ("wald_z", "robust_x")}
-    half, done = (released_checkpoint(f"robust_{part}", tmp_path) for part in ("half", "done"))
+    half, done = (
+        released_checkpoint(f"robust_{part}", tmp_path, version) for part in ("half", "done")
+    )
     before = half.read_bytes(), done.read_bytes()
     with pytest.raises(ValueError, match="earlier release's robust intervals"):
         run(checkpoint=half, **settings)

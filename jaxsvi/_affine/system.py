@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsvi._affine.constraints import Constraints, Face
-from jaxsvi._linalg import diagonal, dot, epsilon, identity, nonzero_or_one, tolerance
+from jaxsvi._affine.units import scales_in_set
+from jaxsvi._linalg import dot, epsilon, identity, nonzero_or_one, tolerance
 from jaxsvi._types import Matrix, Scalar, Vector
 
 
@@ -92,25 +93,11 @@ def coupled(matrix: Float[Array, "size size"]) -> Bool[Array, " size"]:
     return dot(jnp.abs(matrix) * (1 - identity(matrix)), jnp.ones_like(matrix[0])) > 0
 
 
-def variable_scales(jacobian: Matrix) -> Vector:
-    """Units in which the Jacobian's entries are near 1, whatever units x and F came in."""
-    size = jnp.abs(jacobian)
-    curvature = diagonal(size)
-    known = curvature > 0
-    scale = jnp.where(known, lax.rsqrt(nonzero_or_one(curvature)), 0)
-    # A variable with no curvature takes the unit of the rest, which its couplings then correct.
-    count = jnp.sum(known, dtype=size.dtype)
-    typical = jnp.where(count > 0, jnp.sum(scale) / nonzero_or_one(count), 1)
-    scale = jnp.where(known, scale, typical)
-    coupling = scale * (dot(size, scale) + dot(scale, size)) / 2
-    return scale * lax.rsqrt(nonzero_or_one(coupling))
-
-
 def build_system(
     jacobian: Matrix, offset: Vector, constraints: Constraints, scale: Vector | None = None
 ) -> System:
-    """Pass the Jacobian's `variable_scales` if they are known already."""
-    scale = variable_scales(lax.stop_gradient(jacobian)) if scale is None else scale
+    """Pass the problem's `scales_in_set` if they are known already."""
+    scale = scales_in_set(jacobian, offset, constraints) if scale is None else scale
     matrix = jacobian * scale[:, None] * scale[None, :]
     offset = offset * scale
     lower, upper = (_scale_bound(bound, scale) for bound in (constraints.lower, constraints.upper))

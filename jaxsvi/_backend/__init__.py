@@ -9,9 +9,7 @@ from jaxsvi._backend.branches import cond_any, cond_each, safeguard_any, safegua
 from jaxsvi._backend.compilation import entry_point, with_lazy_safeguards
 from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
 from jaxsvi._backend.host import on_host
-from jaxsvi._backend.interpreter.compiled_parts import AlwaysCompiled
 from jaxsvi._backend.kernels import kernel
-from jaxsvi._backend.lockstep import map_independent, uneven_loop
 from jaxsvi._backend.memory import require_room
 from jaxsvi._backend.meshes import undivided
 from jaxsvi._backend.normal import normal_cdf, normal_density
@@ -21,7 +19,6 @@ from jaxsvi._backend.tuning import ONE_PROBLEM
 
 __all__ = [
     "ONE_PROBLEM",
-    "AlwaysCompiled",
     "Effort",
     "Program",
     "any_in_batch",
@@ -35,7 +32,6 @@ __all__ = [
     "jvp",
     "kernel",
     "map_in_chunks",
-    "map_independent",
     "normal_cdf",
     "normal_density",
     "on_host",
@@ -45,7 +41,6 @@ __all__ = [
     "trace",
     "trace_tree",
     "undivided",
-    "uneven_loop",
     "with_derivative_of",
     "with_lazy_safeguards",
 ]

@@ -20,8 +20,6 @@ with jax.core.eval_context():
 
 # See `with_lazy_safeguards`.
 omits_safeguards = jax.make_user_context(default_value=False)
-# Whether code is being lowered for a quick compilation, to which tuning would only add time.
-is_unoptimised = jax.make_user_context(default_value=False)
 # None until an entry point has chosen. See `platforms.py`.
 for_accelerator = jax.make_user_context(default_value=None)
 

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxsvi._backend.interpreter.compiled_parts import as_numpy, tracing
+from jaxsvi._backend.interpreter.compiled_parts import as_numpy
 from jaxsvi._backend.interpreter.steps import BetterCompiled, Meter, size_of, steps_of
 from jaxsvi._backend.tuning import Tuning, compiler_options
 from jaxsvi._types import Foreign
@@ -89,11 +89,7 @@ class Executable(Generic[T]):
         return self._compiled(*arrays)
 
     def _interpreted(self, *arrays: Foreign) -> T:
-        tracing.is_for_numpy = True
-        try:
-            traced = self._plain.trace(*arrays)
-        finally:
-            tracing.is_for_numpy = False
+        traced = self._plain.trace(*arrays)
         jaxpr = traced.jaxpr
         # An effect could not be taken back, and NumPy has no weak types.
         if jaxpr.effects or any(out.weak_type and out.ndim for out in jaxpr.out_avals):

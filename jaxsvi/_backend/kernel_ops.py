@@ -1,25 +1,12 @@
 """Small operations, in forms that a kernel may hold and that XLA compiles well there."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Real, Shaped
 
-from jaxsvi._backend.context import in_lockstep
-from jaxsvi._backend.products import dot
 from jaxsvi._backend.whole_loops import stored as stored
-from jaxsvi._types import Flag, Foreign, Integer, Scalar
-
-_LANES = 4
-_WRITTEN_OUT_UP_TO = 24
-_USUAL_KEYS = 64
-
-
-def whole_registers(count: int) -> int:
-    """The next length whose loops are vectorised. A short one with a remainder is not."""
-    return -(-count // _LANES) * _LANES
+from jaxsvi._types import Foreign, Integer, Scalar
 
 
 def positions(count: int) -> Int[Array, " count"]:
@@ -41,10 +28,6 @@ def greater(a: Real[Array, "#*shape"], b: Real[Array, "#*shape"] | float) -> Rea
     return jnp.where(a > b, a, b)
 
 
-def lesser(a: Real[Array, "#*shape"], b: Real[Array, "#*shape"] | float) -> Real[Array, "*shape"]:
-    return jnp.where(a < b, a, b)
-
-
 def entry(array: Shaped[Array, "..."], index: Integer, axis: int = 0) -> Shaped[Array, "..."]:
     """`array[index]` along an axis. An index beyond the end gives the last entry."""
     part = lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
@@ -56,15 +39,6 @@ def with_entry(
 ) -> Shaped[Array, "*shape"]:
     """`array.at[index].set(value)` along an axis, for an index that is known to be in range."""
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
-
-
-def is_among(key: Integer, keys: Int[Array, " room"], count: Integer) -> Flag:
-    """The entries of `keys` after the first `count` must repeat one of those."""
-
-    def among(keys: Array) -> Flag:
-        return jnp.any(stored(keys == key))
-
-    return lax.cond(count <= _USUAL_KEYS, lambda: among(keys[:_USUAL_KEYS]), lambda: among(keys))
 
 
 def all_but(index: Integer, like: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -90,14 +64,3 @@ def pivot(matrix: Float[Array, "m k"], r: Integer, c: Integer) -> Float[Array, "
     """Rewrite y = matrix @ u with y[r] and u[c] swapped."""
     rest, left, right = pivot_terms(matrix, r, c)
     return rest + left[:, None] * right[None]
-
-
-def row_products(rows: Float[Array, "m k"]) -> Float[Array, "m m"]:
-    """rows @ rows.T."""
-    if in_lockstep():
-        return dot(rows, rows.T)
-    if rows.shape[1] > _WRITTEN_OUT_UP_TO:
-        return lax.map(lambda row: dot(rows, row), rows)
-    columns = stored(rows.T)
-    terms = columns[:, :, None] * columns[:, None]
-    return stored(functools.reduce(lax.add, jnp.unstack(terms)))

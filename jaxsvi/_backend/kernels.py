@@ -7,7 +7,6 @@ axis can become.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
 from jaxsvi._backend.batching import merge_batches, split_batches
-from jaxsvi._backend.context import in_lockstep, in_this_context
+from jaxsvi._backend.context import in_this_context
 from jaxsvi._backend.whole_loops import compiled_whole, has_kernels, stored
 from jaxsvi._trees import record, static
 from jaxsvi._types import Foreign, Integer
@@ -78,17 +77,16 @@ def _copied(batch: Shaped[Array, "batch ..."], position: Integer, stays: bool) -
     return stored(row).reshape(1, *shape)
 
 
-def kernel(function: Callable[..., T], *args: PyTree, is_uneven: bool = False) -> T:
+def kernel(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)` as one kernel, which under `vmap` takes replicates in turn, so none waits.
 
     The function must close over no arrays, and has no derivative. Called inside another kernel, it
     computes its result once, where XLA might repeat the work for each entry that uses it.
 
-    Where there are no kernels it is mapped by `vmap`. But if some replicates take far longer than
-    others, it `is_uneven`, and a CPU still takes them in turn.
+    Where there are no kernels it is mapped by `vmap`.
     """
     args = lax.stop_gradient(args)
-    if in_lockstep() or not (has_kernels() or is_uneven):
+    if not has_kernels():
         return function(*args)
     leaves, structure = jax.tree.flatten(args, is_leaf=_is_view)
     in_place = [_is_view(leaf) for leaf in leaves]
@@ -109,16 +107,10 @@ def kernel(function: Callable[..., T], *args: PyTree, is_uneven: bool = False) -
 
         return jax.tree.map(_Flat.restored, lax.map(flat, indices), is_leaf=_is_flat)
 
-    plain: Callable[..., T] = jax.vmap(one, (None, 0))
-    if is_uneven:
-        plain = partial(lax.platform_dependent, cpu=in_turn, default=plain)
-
     @jax.custom_batching.custom_vmap
     @in_this_context
     def many(batches: list[Array], indices: list[Array]) -> T:
-        if not has_kernels():
-            return in_turn(batches, indices)
-        return compiled_whole(in_turn, plain, batches, indices)
+        return compiled_whole(in_turn, jax.vmap(one, (None, 0)), batches, indices)
 
     @many.def_vmap
     def merge_axes(

@@ -9,8 +9,6 @@ from jax import lax
 from jax.core import max_dim, min_dim
 from jaxtyping import Array, Bool, PyTree
 
-from jaxsvi._backend.batching import batchwise
-from jaxsvi._backend.context import in_lockstep
 from jaxsvi._types import Flag
 
 T = TypeVar("T")
@@ -41,29 +39,3 @@ def in_groups(
         return jax.tree.map(lambda a, part: a.at[chosen].set(part, mode="drop"), carry, new)
 
     return lax.while_loop(lambda carry: jnp.any(carry[0]), serve, (waiting, states))[1]
-
-
-def uneven_loop(
-    goes_on: Callable[[T, PyTree], Flag], body: Callable[[T, PyTree], T], start: T, given: PyTree
-) -> T:
-    """`lax.while_loop`, for a loop that a few members of a batch stay in far longer than the rest.
-
-    Under `vmap`, all would take as many steps as the slowest. The functions must close over no
-    arrays, and there is no derivative.
-    """
-    if not in_lockstep():
-        return lax.while_loop(lambda s: goes_on(s, given), lambda s: body(s, given), start)
-
-    def step(state: T, given: PyTree) -> tuple[Flag, T]:
-        state = body(state, given)
-        return goes_on(state, given), state
-
-    def together(starts: T, given: PyTree) -> T:
-        return in_groups(step, jax.vmap(goes_on)(starts, given), starts, given)
-
-    return batchwise(together)(start, given)
-
-
-def map_independent(function: Callable[[PyTree], T], batch: PyTree) -> T:
-    """Over a short leading axis: in turn on a CPU, where a kernel may hold it, and else at once."""
-    return jax.vmap(function)(batch) if in_lockstep() else lax.map(function, batch)

@@ -167,9 +167,9 @@ class Effort(enum.Enum):
     """What a function of a result does, and so how it is tuned for one replicate and for many."""
 
     FORMULA = ONE_RESULT, DEFAULT
-    SEARCH = SEARCHES, SEARCHES
-    # Beside so many searches, the rest is too little to be worth compiling at once.
-    REPEATED_SEARCH = ONE_RESULT, SEARCHES
+    SHORT_SEARCH = ONE_RESULT, SEARCHES
+    # A compiled program runs in the background, where it can be watched and interrupted.
+    LONG_SEARCH = SEARCHES, SEARCHES
 
 
 def for_each_replicate(

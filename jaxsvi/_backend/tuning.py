@@ -21,9 +21,8 @@ _LEVEL = "xla_backend_optimization_level"
 ONE_PROBLEM = Tuning((_QUICK_GENERATOR,), starts_in_numpy=True)
 # A result makes no pass over the data, which would repay more optimisation.
 ONE_RESULT = Tuning((_QUICK_GENERATOR, (_LEVEL, 1)), starts_in_numpy=True)
-# Searches are also fastest at that level, since the higher ones unroll their short loops.
+# Nor would the code around a search, since the search itself takes most of the time.
 SEARCHES = ONE_RESULT._replace(starts_in_numpy=False)
-SMALL_SEARCH = Tuning((_QUICK_GENERATOR, (_LEVEL, 0)))
 # 512-bit registers, where a CPU has them, speed up random draws.
 RANDOM_DRAWS = Tuning((("xla_cpu_prefer_vector_width", 512),))
 DEFAULT = Tuning()

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
-from jaxsvi._backend.context import in_lockstep, is_unoptimised
+from jaxsvi._backend.context import in_lockstep
 from jaxsvi._backend.versions import compiles_whole_loops
 from jaxsvi._types import Foreign
 
@@ -89,7 +89,7 @@ def _lower_stored(context: Foreign, array: Foreign) -> Foreign:
     def through_a_call(array: Array) -> Array:
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
 
-    if is_unoptimised.value or not _stays_on_one_cpu(context.module_context):
+    if not _stays_on_one_cpu(context.module_context):
         return [array]
     return mlir.lower_fun(through_a_call, multiple_results=False)(context, array)
 

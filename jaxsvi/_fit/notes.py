@@ -10,7 +10,6 @@ from jaxsvi._data.frames import row_labels
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.estimate import Estimate
-from jaxsvi._inference.intervals.cell_by_cell.from_fit import MOST_NEAR
 from jaxsvi._status import FailureWarning, NonlinearityWarning, warn, warn_of_failures
 from jaxsvi._trees import any_true, can_be_read
 from jaxsvi._types import Foreign
@@ -133,8 +132,6 @@ def warn_if_undefined(fit: Estimate, numbers: Float[Array, "..."]) -> None:
     if can_be_read(numbers) and is_undefined(fit, numbers):
         warn(
             "Some intervals are NaN although the fit succeeded. Either `of` has no finite, nonzero "
-            'gradient at the estimate; or there are too many cells for `method="uniform"`; or more '
-            f"than {MOST_NEAR} constraints are near a kink, where `score_region` or "
-            '`method="wald"` still works.',
+            'gradient at the estimate, or there are too many cells for `method="uniform"`.',
             FailureWarning,
         )

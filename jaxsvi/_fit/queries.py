@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -17,16 +16,17 @@ from jaxsvi._fit.notes import is_undefined, warn_if_undefined
 from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
-from jaxsvi._inference.intervals.cell_by_cell.from_fit import Robust
+from jaxsvi._inference.intervals.cell_by_cell.methods import Robust
 from jaxsvi._inference.intervals.feasible import feasible_part, may_leave_the_set
 from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
 from jaxsvi._inference.intervals.wald import Wald
-from jaxsvi._inference.inversion import Levels, Tested, sample_size, tested
+from jaxsvi._inference.inversion import Level, Tested, sample_size, tested
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._inference.value.gap import HIGHEST_LEVEL, gap_bound
 from jaxsvi._inference.value.interval import loss_noise, optimal_value, wald_interval
 from jaxsvi._inference.value.moments import LossMoments
 from jaxsvi._linalg import dot
+from jaxsvi._native import wait_for
 from jaxsvi._problem.enlarged import constraint_names
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._sets.simplex import Simplex
@@ -36,6 +36,8 @@ from jaxsvi._types import HostOrDevice, Matrix, Numbers, PerVariable, Scalar, Un
 T = TypeVar("T")
 TargetChoice: TypeAlias = str | Callable[[Array], Numbers]
 Freedom: TypeAlias = Float[Array, "..."] | None  # Of each interval, if its method has any.
+
+_MOST_IN_A_SHORT_SEARCH = 64  # Variables and rows.
 
 
 class Wanted(NamedTuple):
@@ -101,13 +103,19 @@ def _run(
     fit: Estimate,
     *arguments: PyTree,
     pads: bool = True,
+    targets: int = 0,
     **static: PyTree,
 ) -> T:
     """The first array of its result is NaN where a safeguard is needed, or there is no answer.
 
-    A formula that was traced for this n, as a user's is, must not be given padding.
+    A formula that was traced for this n, as a user's is, must not be given padding. One that
+    searches cells says for how many `targets`, so that a long wait can show its progress.
     """
-    each = partial(for_each_replicate, formula, **static)
+
+    def each(*given: PyTree) -> T:
+        found = for_each_replicate(formula, *given, **static)
+        return wait_for(found, targets * fit.status.size) if targets else found
+
     found = with_lazy_safeguards(
         each,
         (padded_fit(fit) if pads else fit,),
@@ -120,6 +128,19 @@ def _run(
 
 def _default_table(fit: Estimate, level: float) -> Conditional:
     return quantiles.conditional(level, fit.z.shape[-1], fit.degrees_of_freedom, 1)
+
+
+def _default_level(fit: Estimate, level: float) -> Level:
+    return Level(_default_table(fit, level), np.asarray(1 - level))
+
+
+def _searching(fit: Estimate, wanted: Wanted, method: IntervalMethod) -> dict[str, PyTree]:
+    """The keywords for `_run` of a formula that uses this method."""
+    if not method._is_cell_by_cell:
+        return {"of": wanted.of}
+    is_short = isinstance(method, Robust) and fit._basic.shape[-1] <= _MOST_IN_A_SHORT_SEARCH
+    effort = Effort.SHORT_SEARCH if is_short else Effort.LONG_SEARCH
+    return {"of": wanted.of, "effort": effort, "targets": math.prod(wanted.shape)}
 
 
 def intervals(
@@ -142,10 +163,9 @@ def intervals(
         )
 
     runnable = as_argument(method, shapes_of_one, wanted.function, critical, wanted.of)
-    effort = Effort.SEARCH if method._is_cell_by_cell else Effort.FORMULA
     arguments, is_ours = (runnable, wanted.function, critical), runnable is method
     interval, freedom = _run(
-        interval_of, fit, *arguments, pads=is_ours, of=wanted.of, effort=effort
+        interval_of, fit, *arguments, pads=is_ours, **_searching(fit, wanted, method)
     )
     return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
 
@@ -203,11 +223,8 @@ def read_half_widths(half_width: PerVariable, wanted: Wanted) -> HostOrDevice:
 def tests(fit: Estimate, null: PerVariable, of: TargetChoice, level: float = 0.95) -> Tested:
     """The p-values, with the default intervals at this level."""
     level, wanted = read_level(level), _read_target(fit, of)
-    nulls, surface = read_nulls(null, wanted), quantiles.surface(fit.z.shape[-1])
-    levels = Levels(_default_table(fit, level), quantiles.normal(level), surface)
-    found = _run(
-        tested, fit, wanted.function, nulls, levels, of=wanted.of, effort=Effort.REPEATED_SEARCH
-    )
+    arguments = (wanted.function, read_nulls(null, wanted), _default_level(fit, level))
+    found = _run(tested, fit, *arguments, **_searching(fit, wanted, Robust()))
     return found._replace(interval=_feasible(fit, wanted, *found[1:]))
 
 
@@ -226,8 +243,8 @@ def sample_sizes(
     fit: Estimate, half_width: PerVariable, level: float, of: TargetChoice
 ) -> Float[Array, "..."]:
     level, wanted = read_level(level), _read_target(fit, of)
-    arguments = (wanted.function, read_half_widths(half_width, wanted), _default_table(fit, level))
-    return _run(sample_size, fit, *arguments, of=wanted.of, effort=Effort.REPEATED_SEARCH)
+    arguments = (wanted.function, read_half_widths(half_width, wanted), _default_level(fit, level))
+    return _run(sample_size, fit, *arguments, **_searching(fit, wanted, Robust()))
 
 
 def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected: bool) -> Matrix:

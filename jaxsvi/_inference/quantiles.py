@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy import special
@@ -24,6 +25,16 @@ _MIDDLE, _RADIUS = float(np.log(SCORES).mean()), float(0.501 * np.ptp(np.log(SCO
 def normal(level: float) -> np.ndarray:
     """The two-sided critical value."""
     return np.asarray(special.ndtri((1 + level) / 2))
+
+
+def miss_at(scores: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The 1 - level whose two-sided normal critical value is each score."""
+    return erfc(scores / 2**0.5)
+
+
+def score_at(misses: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The inverse of `miss_at`, within `SCORES`."""
+    return jnp.clip(-ndtri(misses / 2), *SCORES)
 
 
 def _fisher(miss: float | np.ndarray, q: int, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
@@ -77,19 +88,20 @@ class Rescaled(NamedTuple):
 class AtScores(NamedTuple):
     """r F(r, ν) at a traced level for each target, given as the normal law's critical value."""
 
-    surface: Float[Array, "terms terms ranks-1"]
+    most_rank: int
     scores: Float[Array, " m"]  # Within `SCORES`.
 
     def at(self, degrees_of_freedom: Float[Array, " m"]) -> Float[Array, "m ranks"]:
         in_score = _chebyshev((jnp.log(self.scores) - _MIDDLE) / _RADIUS, _SURFACE_TERMS)
         in_freedom = _terms_in_freedom(degrees_of_freedom, _SURFACE_TERMS)
         terms = (in_score[:, :, None] * in_freedom[:, None]).reshape(len(in_score), -1)
-        logarithms = dot(terms, self.surface.astype(terms.dtype).reshape(terms.shape[1], -1))
-        values = from_deviance(jnp.exp(logarithms), degrees_of_freedom[:, None])
+        series = jnp.asarray(_surface(self.most_rank), terms.dtype)
+        logarithms = dot(terms, series.reshape(terms.shape[1], -1))
+        values = _from_deviance(jnp.exp(logarithms), degrees_of_freedom[:, None])
         return jnp.pad(values, ((0, 0), (1, 0)))
 
 
-def from_deviance(
+def _from_deviance(
     deviance: Float[Array, "..."], freedom: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """The c with ν log(1 + c / ν) = deviance, or as near as the dtype can square."""
@@ -99,7 +111,7 @@ def from_deviance(
 
 
 @functools.lru_cache(maxsize=16)
-def surface(q: int) -> np.ndarray:
+def _surface(q: int) -> np.ndarray:
     """Chebyshev's series for the logarithm of the deviance, which is near χ²_r whatever ν is."""
     nodes = chebyshev.chebpts1(_SURFACE_TERMS)
     misses = 2 * special.ndtr(-np.exp(_MIDDLE + _RADIUS * nodes))[:, None, None]

@@ -63,7 +63,7 @@ def ratio_or_zero(
 
 
 def unless_cancelled(
-    total: Float[Array, "*shape"], terms: Float[Array, "..."]
+    total: Float[Array, "*shape"], terms: Float[Array, "..."] | float
 ) -> Float[Array, "*shape"]:
     """A sum, or zero if it is only the rounding of terms of this size."""
     return jnp.where(jnp.abs(total) <= tolerance(total) * jnp.abs(terms), 0, total)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
-from jaxsvi._affine.system import variable_scales
+from jaxsvi._affine.units import variable_scales
 from jaxsvi._backend import cond_each
 from jaxsvi._linalg import (
     cholesky_pivots,

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._affine.constraints import Face
-from jaxsvi._affine.system import build_system
+from jaxsvi._affine.system import system_at
 from jaxsvi._backend import guard, jvp, with_derivative_of
 from jaxsvi._linalg import dot, principal_block, solve
 from jaxsvi._problem.sample_average import SampleAverage
@@ -78,7 +78,7 @@ def _cell_solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[_Point, _Poin
     balance, slack, held = jvp(equations, primals[0], tangents[0])[1]
     jacobian = f_n.jacobian(x + nudge)
     plain = constraints._replace(equality=jnp.zeros_like(constraints.equality))
-    system = build_system(jacobian, jnp.zeros_like(x), plain)
+    system = system_at(plain, x, -constraints.normal(multipliers), jacobian)
     pushed = jnp.concatenate([balance + dot(jacobian, held), slack - dot(constraints.rows, held)])
     pushed = jnp.where(face.basic, pushed * system.scale, 0)
     change = -solve(principal_block(system.matrix, face.basic), pushed) * system.scale

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import solve_affine
-from jaxsvi._affine.system import System, build_system, variable_scales
+from jaxsvi._affine.system import System, build_system
+from jaxsvi._affine.units import scales_in_set
 from jaxsvi._backend import cond_each, safeguard_any
 from jaxsvi._linalg import dot, identity, nonzero_or_one
 from jaxsvi._solvers.convergence import measured
@@ -65,7 +66,7 @@ class ProjectedNewton(Solver):
     def init(self, problem: VariationalInequality, iterate: Iterate) -> _State:
         point = _Point(iterate.x, iterate.face.multipliers, iterate.value)
         no, zero = jnp.bool_(False), jnp.int32(0)
-        scale = variable_scales(iterate.slope.jacobian)
+        scale = _scales_at(problem, iterate)
         return _State(_repeated(point), point, zero, no, no, zero, scale)
 
     def step(
@@ -82,7 +83,7 @@ class ProjectedNewton(Solver):
         def way_out() -> tuple[Array, Array, Array, Array]:
             proximal = _proximal_problem(problem, system, iterate, state.proximal, merit(here))
             subproblem = choose(state.restart, _restart_problem(problem, state), proximal)
-            return *subproblem, variable_scales(subproblem[0]), jnp.bool_(False)
+            return *subproblem, scales_in_set(*subproblem, problem.constraints), jnp.bool_(False)
 
         # It stays trapped only while the way out has not been compiled.
         is_trapped = state.proximal | state.restart
@@ -111,8 +112,13 @@ class ProjectedNewton(Solver):
         new = measured(problem, iterate, face, point.value, self.tolerance)
         new = new._replace(converged=new.converged & ~is_trapped, abandoned=is_trapped)
         improved = state.restart | (merit(point) < 0.5 * merit(state.best))
-        state = state._replace(scale=variable_scales(new.slope.jacobian))
+        state = state._replace(scale=_scales_at(problem, new))
         return new, _next_phase(state, point, moved, improved)
+
+
+def _scales_at(problem: VariationalInequality, iterate: Iterate) -> Vector:
+    jacobian = iterate.slope.jacobian
+    return scales_in_set(jacobian, iterate.value - dot(jacobian, iterate.x), problem.constraints)
 
 
 def _repeated(point: _Point) -> _Point:

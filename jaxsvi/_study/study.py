@@ -15,7 +15,7 @@ from jaxsvi._trees import record, static
 from jaxsvi._types import Foreign
 
 # Raise this when the robust intervals change, so that no checkpoint mixes two kinds of them.
-ROBUST_VERSION = 2
+ROBUST_VERSION = 3
 SCORE_VERSION = 2  # Likewise for the score region, where its critical value is not Hotelling's.
 
 

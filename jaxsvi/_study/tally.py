@@ -22,6 +22,7 @@ from jaxsvi._inference.intervals.method import IntervalMethod, interval_of
 from jaxsvi._inference.regions.ellipsoid import tested_at
 from jaxsvi._inference.regions.score import score_at
 from jaxsvi._linalg import tolerance
+from jaxsvi._native import wait_for
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._status import Status
@@ -148,7 +149,9 @@ def tally(inputs: StudyInputs, plan: Plan, first: int, stop: int) -> Sums:
     """Sums over the replicates from `first` to `stop`. Only the earliest keep statistics."""
     span = (np.int32(first), np.int32(stop))
     sums = with_lazy_safeguards(
-        sums_over, inputs, span, plan, failed=lambda sums: jax.device_get(sums["suspect"])
+        lambda *given: wait_for(sums_over(*given)),
+        *(inputs, span, plan),
+        failed=lambda sums: jax.device_get(sums["suspect"]),
     )
     return {
         name: a.astype(np.float64 if a.dtype.kind == "f" else np.int64)

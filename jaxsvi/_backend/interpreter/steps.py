@@ -12,12 +12,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxsvi._backend.interpreter import arithmetic, factorisations, indexing
 from jaxsvi._backend.interpreter.arithmetic import Operation, Types
-from jaxsvi._backend.interpreter.compiled_parts import (
-    as_numpy,
-    compiled_search,
-    in_jax,
-    is_a_search,
-)
+from jaxsvi._backend.interpreter.compiled_parts import as_numpy, in_jax
 from jaxsvi._trees import numpy_can_hold
 from jaxsvi._types import Foreign
 
@@ -217,13 +212,6 @@ def _reduce(equation: Foreign) -> Operation:
     return reduce
 
 
-def _jit(equation: JaxprEqn) -> Operation:
-    if not is_a_search(equation):
-        return steps_of(equation.params["jaxpr"])
-    search = compiled_search(equation.params["jaxpr"])
-    return lambda _, *args: search(*args)
-
-
 CONTROL_FLOW: dict[str, Callable[[JaxprEqn], Operation]] = {
     "compiled_whole": partial(_call, "traced"),
     "cond": _cond,
@@ -231,7 +219,7 @@ CONTROL_FLOW: dict[str, Callable[[JaxprEqn], Operation]] = {
     "custom_linear_solve": _linear_solve,
     "custom_vjp_call": partial(_call, "call_jaxpr"),
     "custom_vmap_call": partial(_call, "call"),
-    "jit": _jit,
+    "jit": partial(_call, "jaxpr"),
     "reduce": _reduce,
     "remat2": partial(_call, "jaxpr"),
     "scan": _scan,

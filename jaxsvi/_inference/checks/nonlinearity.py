@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsvi._affine.system import build_system, variable_scales
+from jaxsvi._affine.system import build_system
 from jaxsvi._affine.tableau import at_basis
+from jaxsvi._affine.units import variable_scales
 from jaxsvi._backend import cond_any, safeguard_any
 from jaxsvi._inference.checks import probes
 from jaxsvi._inference.checks.probes import LinearModel, Probes

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._affine.constraints import Constraints
-from jaxsvi._affine.system import variable_scales
 from jaxsvi._backend import for_each_replicate, safeguard_each, with_lazy_safeguards
 from jaxsvi._inference.estimate import Estimate, linearisation
 from jaxsvi._inference.kinks import NEAR, Linearised, linearise, margins
@@ -78,7 +77,7 @@ def _near_estimate(
     room = margins(model)
     near = room.nearest <= NEAR
     # Neither test depends on the units of x, so both are made in well-scaled ones.
-    scale = variable_scales(jacobian)
+    scale = model.scale[:q]
     jacobian = jacobian * scale[:, None] * scale[None, :]
     constraints = constraints._replace(rows=constraints.rows * scale[None, :])
     span = constraints.face_matrix(jnp.where(is_row, basic & ~near, basic | near))

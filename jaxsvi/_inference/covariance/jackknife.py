@@ -224,15 +224,16 @@ def _variance_shares(
     return w + left * kept.share, left * (1 - jnp.sum(kept.share))
 
 
-def degrees_of_freedom(jackknife: Jackknife, n_J: Matrix, a: Vector) -> DegreesOfFreedom:
-    """For the target that moves as aᵀ F does.
+def degrees_of_freedom(
+    jackknife: Jackknife, values: Float[Array, "g q"], n_J: Matrix, a: Vector
+) -> DegreesOfFreedom:
+    """For the target that moves as aᵀ F does. `values` are the jackknife's, which targets share.
 
     Both are Satterthwaite's approximation. Few influential rows can all look quiet by chance, which
     only the second, after Bell and McCaffrey (2002), allows for.
     """
     kept, count = jackknife.kept, jackknife.count
     # Where the noises in a target cancel, their rounding must not set its degrees of freedom.
-    values = jackknife.values
     squares = unless_cancelled(dot(values, a), dot(jnp.abs(values), jnp.abs(a))) ** 2  # ψ²
     rest = 0 if jackknife.others is None else dot(a, dot(jackknife.others, a))
     rest = jnp.where(jnp.any(squares > 0), rest, 0).astype(a.dtype)

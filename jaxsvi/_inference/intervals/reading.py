@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from jaxsvi._inference.intervals.cell_by_cell.from_fit import Robust, Uniform
+from jaxsvi._inference.intervals.cell_by_cell.methods import Robust, Uniform
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.wald import Wald
 

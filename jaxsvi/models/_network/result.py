@@ -15,7 +15,7 @@ from jaxsvi._fit import queries
 from jaxsvi._fit.queries import Freedom, TargetChoice, Wanted
 from jaxsvi._fit.summary import Summary, require_concrete
 from jaxsvi._inference.estimate import Interval
-from jaxsvi._inference.intervals.cell_by_cell.from_fit import Uniform
+from jaxsvi._inference.intervals.cell_by_cell.methods import Uniform
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._status import FailureWarning, warn

@@ -4,18 +4,30 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsvi._backend import map_in_chunks
-from jaxsvi._inference.covariance.jackknife import Jackknife, critical_values, degrees_of_freedom
+from jaxsvi._inference.covariance.jackknife import (
+    DegreesOfFreedom,
+    Jackknife,
+    critical_values,
+    degrees_of_freedom,
+)
 from jaxsvi._inference.estimate import Estimate, noisy_constraints
-from jaxsvi._inference.intervals.cell_by_cell import experiments
-from jaxsvi._inference.intervals.cell_by_cell.experiments import LinearTarget
 from jaxsvi._inference.kinks import Linearised, margins
 from jaxsvi._inference.quantiles import Conditional, CriticalValues
-from jaxsvi._linalg import dot, epsilon, row_norms, tolerance
+from jaxsvi._linalg import (
+    diagonal,
+    dot,
+    epsilon,
+    nonzero_or_one,
+    row_norms,
+    tolerance,
+    unless_cancelled,
+)
+from jaxsvi._native.cells import LinearTargets
 from jaxsvi._trees import is_symbolic
-from jaxsvi._types import Matrix, Scalar
+from jaxsvi._types import Integer, Matrix
 
 _CHUNK_ENTRIES = 2**20
 
@@ -23,69 +35,86 @@ _CHUNK_ENTRIES = 2**20
 class Calibration(NamedTuple):
     critical: Float[Array, "m ranks"]  # For the squared distance, by rank from 0.
     degrees_of_freedom: Float[Array, " m"]  # Zero where the data cannot show the noise.
+    # These give the critical values at any other level.
+    freedom: DegreesOfFreedom
+    most_rank: Integer
+
+    def at(self, table: CriticalValues) -> Float[Array, "m ranks"]:
+        return critical_values(table, self.freedom)[0]
 
 
 def calibrate(
-    fit: Estimate, table: CriticalValues, model: Linearised, targets: LinearTarget
+    fit: Estimate, table: Conditional, model: Linearised, targets: LinearTargets
 ) -> Calibration:
+    # A constraint without noise adds no rank.
+    most_rank = len(fit.x) + jnp.sum(noisy_constraints(fit), dtype=jnp.int32)
     if fit._jackknife is not None:
-        found = _by_jackknife(table, fit._jackknife, fit._n * fit.jacobian, model, targets)
+        directions = _directions(model, targets)
+        freedom = _by_jackknife(fit._jackknife, fit._n * fit.jacobian, model, directions)
+        critical, binding = critical_values(table, freedom)
+        is_unknown = _has_unknown_noise(fit._jackknife, model, directions)
+        return Calibration(critical, jnp.where(is_unknown, 0, binding), freedom, most_rank)
+    common = jnp.full_like(targets.primal[:, 0], fit._freedom)
+    if isinstance(fit._freedom, int):
+        critical = jnp.tile(jnp.asarray(table.fixed, common.dtype), (len(common), 1))
     else:
-        found = _as_given(table, fit._freedom, targets)
-    if not any(fit._constraint_counts):
-        return found
-    # A constraint without noise adds no rank, and so must not send the climb any further.
-    ranks = jnp.minimum(jnp.arange(len(fit.z) + 1), len(fit.x) + jnp.sum(noisy_constraints(fit)))
-    return found._replace(critical=found.critical[:, ranks])
+        critical = table.at(common)
+    freedom = DegreesOfFreedom(common, common, jnp.ones_like(common))
+    return Calibration(critical, common, freedom, most_rank)
 
 
-def _as_given(
-    table: CriticalValues, degrees_of_freedom: Scalar | int, targets: LinearTarget
-) -> Calibration:
-    """For a covariance that is not corrected."""
-    like = targets.primal[:, 0]
-    common = jnp.full_like(like, degrees_of_freedom)
-    if not (isinstance(degrees_of_freedom, int) and isinstance(table, Conditional)):
-        return Calibration(table.at(common), common)
-    return Calibration(jnp.tile(jnp.asarray(table.fixed, like.dtype), (len(like), 1)), common)
+def _directions(model: Linearised, targets: LinearTargets) -> Float[Array, "m d"]:
+    """How each target moves with the scaled F in the fit's cell.
 
-
-def _directions(model: Linearised, targets: LinearTarget) -> Float[Array, "m d"]:
-    """How each target moves with the scaled F in the fit's cell, without its own constraints.
-
-    A target that other constraints pin there follows the nearest of those that would release it.
+    One that its own constraint holds follows that constraint's multiplier. One that other
+    constraints pin follows the nearest of those that would release it.
     """
-    shared = experiments.shared_experiment(model)
-    response = model.tableau.response(len(model.spread_of_f))
-    shared = shared._replace(
-        rows=shared.rows._replace(noise=response, noise_terms=row_norms(response))
-    )
-    rows = experiments.for_targets(shared, model.bounds.is_row, targets, None, tidy=True)[1].rows
-    is_pinned = row_norms(rows.noise) <= tolerance(response) * rows.noise_terms
-    distance = jnp.where(jnp.any(rows.matrix != 0, axis=1), margins(model).nearest[None], jnp.inf)
+    (matrix, _, held, basic), bounds = model.tableau, model.bounds
+    matrix, response = matrix[:, : model.size], model.tableau.response(len(model.spread_of_f))
+
+    def slopes(on_basic: Array, on_held: Array) -> Array:
+        terms = dot(jnp.abs(on_basic), jnp.abs(matrix))
+        return unless_cancelled(dot(on_basic, matrix) + on_held, terms)
+
+    def on_basic_and_held(on_v: Array, on_w: Array | int) -> tuple[Array, Array]:
+        return jnp.where(basic[None], on_v, on_w), jnp.where(basic[None], on_w, on_v)
+
+    primal, primal_held = on_basic_and_held(targets.primal, 0)
+    dual, dual_held = on_basic_and_held(targets.dual_v, targets.dual_w)
+    effect = slopes(primal, primal_held)
+    is_on_a_bound = ~basic & ((held <= bounds.lower) | (held >= bounds.upper))
+    holds = targets.own & jnp.where(bounds.is_row, basic, is_on_a_bound)[None]
+    beyond = -effect / nonzero_or_one(unless_cancelled(jnp.abs(diagonal(matrix)), 1))[None]
+    dual += lax.stop_gradient(jnp.where(holds, beyond, 0))
+
+    # The parts in x and in the multipliers may differ in size by more than rounding allows.
+    parts = jnp.stack([primal, dual])
+    moves = dot(parts, response)
+    is_pinned = row_norms(moves) <= tolerance(moves) * dot(jnp.abs(parts), row_norms(response))
+    releases = (effect != 0) | (slopes(dual, dual_held) != 0)
+    distance = jnp.where(releases, margins(model).nearest[None], jnp.inf)
     can_move = jnp.min(distance, axis=1, keepdims=True) < jnp.inf
     nearest = jnp.where(can_move, response[jnp.argmin(distance, axis=1)], 0)
-    own = jnp.sum(jnp.where(is_pinned[..., None], 0, rows.noise), axis=1)
-    return jnp.where(jnp.all(is_pinned, axis=1, keepdims=True), nearest, own)
+    own = jnp.sum(jnp.where(is_pinned[..., None], 0, moves), axis=0)
+    return jnp.where(jnp.all(is_pinned, axis=0)[:, None], nearest, own)
 
 
 def _by_jackknife(
-    table: CriticalValues,
-    jackknife: Jackknife,
-    jacobian: Matrix,
-    model: Linearised,
-    targets: LinearTarget,
-) -> Calibration:
+    jackknife: Jackknife, jacobian: Matrix, model: Linearised, directions: Float[Array, "m d"]
+) -> DegreesOfFreedom:
     """`jacobian` is summed over the rows."""
-    scaled, scale = _directions(model, targets), model.scale[: len(jacobian)]
-    kept = jackknife.kept.share.shape[0]
+    kept, values = jackknife.kept.share.shape[0], jackknife.values
     chunk = 1 if is_symbolic(kept) else max(1, _CHUNK_ENTRIES // kept)
-    freedom = map_in_chunks(
-        lambda a: degrees_of_freedom(jackknife, jacobian, a), scaled * scale[None], chunk
+    return map_in_chunks(
+        lambda a: degrees_of_freedom(jackknife, values, jacobian, a),
+        directions * model.scale[None, : len(jacobian)],
+        chunk,
     )
-    critical, binding = critical_values(table, freedom)
 
-    probes = lax.stop_gradient(jackknife.unknown * scale[:, None])
-    rounding = epsilon(probes) ** 0.5 * row_norms(scaled)[:, None] * row_norms(probes.T)[None]
-    is_unknown = jnp.any(jnp.abs(dot(scaled, probes)) > rounding, axis=1)
-    return Calibration(critical, jnp.where(is_unknown, 0, binding))
+
+def _has_unknown_noise(
+    jackknife: Jackknife, model: Linearised, directions: Float[Array, "m d"]
+) -> Bool[Array, " m"]:
+    probes = lax.stop_gradient(jackknife.unknown * model.scale[: directions.shape[1], None])
+    rounding = epsilon(probes) ** 0.5 * row_norms(directions)[:, None] * row_norms(probes.T)[None]
+    return jnp.any(jnp.abs(dot(directions, probes)) > rounding, axis=1)

@@ -1,0 +1,109 @@
+"""The Gaussian experiment of a fit and its targets, and the answers that its cells give.
+
+native/ searches the cells. `formula.py` gives each answer the derivative of the point behind it.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsvi._backend import with_derivative_of
+from jaxsvi._inference.estimate import Estimate, Hull
+from jaxsvi._inference.intervals.cell_by_cell.calibration import Calibration, calibrate
+from jaxsvi._inference.intervals.cell_by_cell.formula import Place, places
+from jaxsvi._inference.intervals.cell_by_cell.targets import in_tableau, origin_of
+from jaxsvi._inference.intervals.method import Ends, Target
+from jaxsvi._inference.kinks import Linearised, linearise
+from jaxsvi._inference.quantiles import Conditional
+from jaxsvi._linalg import epsilon
+from jaxsvi._native.cells import (
+    Condition,
+    LinearProblem,
+    LinearTargets,
+    Points,
+    Question,
+    Setting,
+    Settings,
+    search_cells,
+)
+from jaxsvi._trees import record, static
+
+
+class Answers(NamedTuple):
+    """For each target: its low end, its high end, and its p-value or sample size."""
+
+    values: Float[Array, "m 3"]
+    points: Points
+
+
+@record
+class Experiment:
+    model: Linearised
+    targets: LinearTargets
+    calibration: Calibration
+    origin: Float[Array, " m"]  # The search measures each target from here.
+    estimate: Float[Array, " m"]
+    variables: int = static()
+
+    @classmethod
+    def of(cls, fit: Estimate, target: Target, table: Conditional) -> Self:
+        model = linearise(fit, corrected=True)
+        targets = in_tableau(fit, model, target)
+        calibration = calibrate(fit, table, model, targets)
+        return cls(model, targets, calibration, origin_of(fit, target), target.value, len(fit.x))
+
+    @property
+    def has_unknown_noise(self) -> Bool[Array, " m"]:
+        return self.calibration.degrees_of_freedom == 0
+
+    def search(self, question: Question, limits: Ends, **settings: Setting) -> Answers:
+        """An end is not sought beyond its limit. The answers have no derivative."""
+        (matrix, values, held, basic), bounds = self.model.tableau, self.model.bounds
+        problem = LinearProblem(matrix, values, held, *bounds[:2], self.model.spread_of_f, basic)
+        below, above = (
+            jnp.where(self.has_unknown_noise, -jnp.inf, room)
+            for room in (self.origin - limits[0], limits[1] - self.origin)
+        )
+        critical, _, freedom, most_rank = self.calibration
+        given = Settings(below, above, *freedom, most_rank, **settings)
+        return Answers(
+            *search_cells(question, self.variables, problem, self.targets, critical, given)
+        )
+
+    def places(self, answers: Answers, which: slice, goals: Float[Array, "m count"]) -> Place:
+        """Zeros that have the derivatives of the points behind some of the answers."""
+        points = jax.tree.map(lambda a: a[:, which], answers.points)
+        has_formula = points.condition != int(Condition.NO_FORMULA)
+        return jax.tree.map(
+            lambda a: jnp.where(has_formula, a - lax.stop_gradient(a), 0),
+            places(self.model, self.targets, points, goals),
+        )
+
+    def hull(self, answers: Answers) -> Hull:
+        """The intervals of these answers, before they are cut off at their limits."""
+        ends = with_derivative_of(
+            _with_formula, lambda both: both[1].values[:, :2], (self, answers)
+        )
+        endless = jnp.array([[-jnp.inf, jnp.inf]], ends.dtype)
+        ends = jnp.where(self.has_unknown_noise[:, None], endless, ends)
+        # An end may be a vertex, and so may the truth. Rounding must not come between them.
+        finite = lax.stop_gradient(jnp.where(jnp.isfinite(ends), ends, 0))
+        size = jnp.abs(lax.stop_gradient(self.origin)) + jnp.max(jnp.abs(finite), axis=1)
+        margin = jnp.where(ends[:, 0] < ends[:, 1], 16 * epsilon(ends) * size, 0)
+        low, high = self.origin + (ends[:, 0] - margin), self.origin + (ends[:, 1] + margin)
+        is_pinned = low == high
+        return Hull(
+            jnp.where(is_pinned | (low > self.estimate), self.estimate, low),
+            jnp.where(is_pinned | (high < self.estimate), self.estimate, high),
+            self.calibration.degrees_of_freedom,
+        )
+
+
+def _with_formula(both: tuple[Experiment, Answers]) -> Float[Array, "m 2"]:
+    experiment, answers = both
+    critical = jnp.take_along_axis(experiment.calibration.critical, answers.points.rank[:, :2], 1)
+    goals = critical * jnp.array([[-1, 1]], critical.dtype)
+    return answers.values[:, :2] + experiment.places(answers, slice(2), goals).target

@@ -1,0 +1,57 @@
+"""Load the compiled library, and watch over its long calls."""
+
+import atexit
+import contextlib
+import ctypes
+import time
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+
+from jaxsvi._progress import progress_bar
+from jaxsvi._trees import is_traced
+
+T = TypeVar("T")
+
+SEARCH_CELLS = "jaxsvi_search_cells"
+_SECONDS_WITHOUT_A_BAR = 1
+
+_library = ctypes.CDLL(str(Path(__file__).with_name("cells.bin")))
+_library.jaxsvi_targets_done.restype = ctypes.c_int64
+jax.ffi.register_ffi_target(SEARCH_CELLS, jax.ffi.pycapsule(_library[SEARCH_CELLS]), platform="cpu")
+# XLA lets its running programs finish before the process can end.
+atexit.register(_library.jaxsvi_interrupt, 1)
+
+
+def wait_for(result: T, targets: int = 0) -> T:
+    """Wait for a program that JAX has started, so that Ctrl-C also ends its searches.
+
+    A long wait shows its progress, if it is told how many targets the program searches for.
+    """
+    if is_traced(result):
+        return result
+    array, began = jax.tree.leaves(result)[0], time.perf_counter()
+    first = _library.jaxsvi_targets_done()
+
+    def is_ready_soon() -> bool:
+        if not (is_ready := array.is_ready()):
+            time.sleep(min((time.perf_counter() - began) / 64, 0.1))
+        return is_ready
+
+    try:
+        while time.perf_counter() < began + _SECONDS_WITHOUT_A_BAR:
+            if is_ready_soon():
+                return result
+        with progress_bar(None if targets else False, total=targets, desc="Intervals") as bar:
+            while not is_ready_soon():
+                bar.update(min(_library.jaxsvi_targets_done() - first, targets) - bar.n)
+    except KeyboardInterrupt:
+        _library.jaxsvi_interrupt(1)
+        try:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.block_until_ready(result)
+        finally:
+            _library.jaxsvi_interrupt(0)
+        raise
+    return result

@@ -1,0 +1,58 @@
+// Memory that the caller owns, handed out in pieces. The mathematics allocates nothing else.
+#pragma once
+
+#include "team.h"
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
+namespace jaxsvi {
+
+// Without memory it only counts, so a constructor that is run once on it measures its own needs.
+class Arena {
+ public:
+  explicit Arena(void* memory = nullptr) : memory_(static_cast<char*>(memory)) {}
+
+  template <class T>
+  T* take(size_t count, size_t times = 1) {
+    T* piece = memory_ ? reinterpret_cast<T*>(memory_ + used_) : nullptr;
+    used_ += (count * times * sizeof(T) + sizeof(Pack) - 1) / sizeof(Pack) * sizeof(Pack);
+#ifdef __SANITIZE_ADDRESS__
+    // A gap after each piece lets the sanitizer see an access beyond it.
+    if (piece) ASAN_POISON_MEMORY_REGION(memory_ + used_, sizeof(Pack));
+    used_ += sizeof(Pack);
+#endif
+    return piece;
+  }
+
+  size_t used() const { return used_; }
+
+ private:
+  char* memory_;
+  size_t used_ = 0;
+};
+
+// An array of JAX's, in either precision.
+struct Numbers {
+  void* data;
+  bool is_single;
+
+  double operator[](size_t i) const {
+    return is_single ? static_cast<const float*>(data)[i] : static_cast<const double*>(data)[i];
+  }
+
+  void put(size_t i, double value) const {
+    if (is_single) {
+      set(static_cast<float*>(data)[i], value);
+    } else {
+      set(static_cast<double*>(data)[i], value);
+    }
+  }
+
+  Numbers from(size_t first) const {
+    return {static_cast<char*>(data) + first * (is_single ? 4 : 8), is_single};
+  }
+};
+
+}  // namespace jaxsvi

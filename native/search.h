@@ -1,0 +1,196 @@
+// The default's search for cells: every cell if they are few, and otherwise many ascents.
+//
+// Its numbers only set the effort. More of that can only find more points that the rule accepts.
+#pragma once
+
+#include "climb.h"
+#include "coupling.h"
+#include "odometer.h"
+#include "starts.h"
+
+namespace jaxsvi {
+
+class Search {
+ public:
+  Search(Climb& climb, Odometer& odometer, Sizes sizes, Arena& arena)
+      : climb_(climb),
+        cell_(climb.cell),
+        experiment_(climb.experiment),
+        odometer_(odometer),
+        starts_(climb.cell, sizes, arena),
+        coupling_(arena) {
+    const int most = padded(Experiment::most_rows(sizes));
+    start_ = arena.take<State>(most);
+    origin_ = arena.take<State>(most);
+    for (Peak& peak : peaks_) peak.states = arena.take<State>(most);
+    crossings_ = arena.take<Crossing>(most, 2);
+    promise_ = arena.take<double>(most, 2);
+  }
+
+  // The climb must have been started. It starts from its best point's cell, or else the fit's.
+  void run() {
+    starts_.random = Random(), peak_count_ = 0, polished_at_ = -1;
+    start_from(climb_.best->states, climb_.best->rows);
+    ascend();
+    if (climb_.is_done() || test_every_cell(kFewCells)) return;
+
+    if (experiment_.coupling == 0 && cell_.enter_exactly(experiment_.states)) {
+      experiment_.coupling = coupling_.of(cell_);
+    }
+    const double kinks = experiment_.rows - kParts;
+    const double strength = lesser(experiment_.coupling / kStrongCoupling, 1);
+    const double visits = kinks * greater(kVisitsForEachPair * square(strength) * kinks, 1);
+    if (test_every_cell(2 * visits)) return;
+
+    // The arithmetic is limited too, since that of a visit grows as the cube of the kinks.
+    const double work = kWorkForEachKink * greater(strength, 1 / kStrongCoupling) *
+                        greater(lesser(kinks, kKinksAtOnce), 40);
+    const double fewest_turns = experiment_.problem->is_large ? 0 : lesser(kinks / 2, kSureTurns);
+    allow(visits, work);
+    for (int turn = 0; (turn < visits && goes_on()) || turn < fewest_turns; turn++) {
+      if (climb_.is_done()) return;
+      choose_a_known_cell();
+      if (starts_.change(start_, turn, climb_.aim)) ascend();
+    }
+    allow(visits, work / 2);
+    polish();
+  }
+
+ private:
+  static constexpr double kFewCells = 256;
+  static constexpr double kStrongCoupling = 64;  // From here on, the effort is at its greatest.
+  static constexpr double kVisitsForEachPair = 8, kWorkForEachKink = 1.5e6, kSureTurns = 20;
+  static constexpr int kMostPeaks = 16;
+
+  struct Peak {
+    State* states;
+    int rows;
+    double shortfall;
+  };
+
+  Climb& climb_;
+  Cell& cell_;
+  Experiment& experiment_;
+  Odometer& odometer_;
+  Starts starts_;
+  Coupling coupling_;
+  Peak peaks_[kMostPeaks];
+  int peak_count_ = 0, polished_at_ = -1;
+  State *start_, *origin_;
+  Crossing* crossings_;
+  double* promise_;
+  double most_visits_ = 0, most_work_ = 0;
+
+  void allow(double visits, double work) {
+    most_visits_ = climb_.visits + visits, most_work_ = cell_.work + work;
+  }
+
+  bool goes_on() const {
+    return !climb_.is_done() && climb_.visits < most_visits_ && cell_.work < most_work_;
+  }
+
+  bool is_own(int row) const {
+    return row >= kParts && experiment_.target->is_held_by[experiment_.pair[row]];
+  }
+
+  // A cell from when fewer rows were in play has the fit's states in the rest.
+  void start_from(const State* states, int rows) {
+    each(experiment_.rows,
+         [&](int r) { start_[r] = r < rows ? states[r] : experiment_.states[r]; });
+  }
+
+  // While its own constraint holds the target, a cell has nothing to add to the estimate.
+  void release(bool even_if_singular) {
+    each(experiment_.rows, [&](int r) {
+      if (is_own(r) && (even_if_singular || experiment_.tableau.column(r)[r] != 0)) {
+        start_[r] = across(experiment_.states[r], 1);
+      }
+    });
+  }
+
+  // Climb from `start_`, and remember a new peak in place of a poor one.
+  void ascend() {
+    release(false);
+    if (!climb_.ascend(start_)) return;
+    Peak& peak = peaks_[peak_count_ < kMostPeaks ? peak_count_++ : either_peak(-1)];
+    peak.rows = experiment_.rows, peak.shortfall = climb_.test.shortfall;
+    copy(peak.states, cell_.states, peak.rows);
+  }
+
+  // Of two peaks at random: the better if `way` is 1, and the worse if it is -1.
+  int either_peak(int way) {
+    const int a = starts_.random.below(peak_count_), b = starts_.random.below(peak_count_);
+    return way * peaks_[a].shortfall < way * peaks_[b].shortfall ? a : b;
+  }
+
+  // The best so far, another peak, or the fit's own.
+  void choose_a_known_cell() {
+    const double draw = starts_.random.uniform();
+    if (draw < 0.3) return start_from(climb_.best->states, climb_.best->rows);
+    if (draw > 0.8 || !peak_count_) return start_from(nullptr, 0);
+    const Peak& peak = peaks_[either_peak(1)];
+    start_from(peak.states, peak.rows);
+  }
+
+  // False if there are more than `most`.
+  bool test_every_cell(double most) {
+    if (experiment_.problem->is_large) return false;
+    start_from(nullptr, 0);
+    release(true);
+    odometer_.start(experiment_, start_);
+    for (int r = kParts; r < experiment_.rows; r++) {
+      if (!is_own(r)) odometer_.add_wheel(r);
+    }
+    if (odometer_.cells() > lesser(most, Odometer::kMostCells)) return false;
+    do {
+      climb_.test_alone(odometer_.states);
+    } while (!climb_.is_done() && odometer_.advance());
+    return true;
+  }
+
+  // Start across each kink of the best cell, until that brings no gain.
+  void polish() {
+    while (goes_on() && polished_at_ != climb_.gains) {
+      polished_at_ = climb_.gains;
+      start_from(climb_.best->states, climb_.best->rows);
+      release(false);
+      if (climb_.visit(start_)) cross_each_kink();
+    }
+  }
+
+  static Facet facet_number(int i) { return {kParts + i / 2, i % 2 ? -1 : 1}; }
+
+  // Of the cell that was just visited, the most promising first. Those are valleys, beyond which
+  // the target is steeper.
+  void cross_each_kink() {
+    const int rows = experiment_.rows, facets = 2 * (rows - kParts);
+    const double near = std::sqrt(climb_.critical(kNearRank));
+    const double reach = std::sqrt(climb_.critical.at_most());
+    copy(origin_, cell_.states, rows);
+    climb_.locate();
+    for (int i = 0; i < facets; i++) {
+      const Facet facet = facet_number(i);
+      const int r = facet.row;
+      const double gap =
+          lesser(cell_.gap(facet, climb_.values[r]) * cell_.unit[r], cell_.distance(facet));
+      const double steepening = climb_.aim.sign * facet.side * cell_.steepening(kTarget, r);
+      const bool is_worth = !is_own(r) && gap <= (steepening > 0 ? reach : near);
+      set(promise_[i], is_worth ? steepening / square(1 + greater(gap, 0)) : -kInfinity);
+      if (is_worth) set(crossings_[i], cell_.crossing(facet, climb_.values));
+    }
+    while (goes_on()) {
+      const int i = greatest(facets, [&](int i) { return promise_[i]; }).at;
+      if (i < 0) break;
+      set(promise_[i], -kInfinity);
+      start_from(origin_, rows);
+      crossings_[i].apply(start_);
+      ascend();
+      const auto [r, side] = facet_number(i);
+      start_from(origin_, rows);
+      set(start_[r], far_across(origin_[r], side, experiment_.bounds[r]));
+      if (start_[r] != across(origin_[r], side)) ascend();
+    }
+  }
+};
+
+}  // namespace jaxsvi

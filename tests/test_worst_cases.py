@@ -1,0 +1,84 @@
+"""Intervals keep their level in the Gaussian experiments on which a search once covered least."""
+
+import json
+
+import numpy as np
+import pytest
+
+import jaxsvi as svi
+from bench import gaussian, groups, reach
+from tests.helpers import ROOT, assert_covers, needs_shared, read_shared, slow
+
+DRAWS = 100  # Batches of one size share a compilation.
+
+
+def read_lines(name):
+    return [json.loads(line) for line in (ROOT / "tests/data" / name).read_text().splitlines()]
+
+
+def hits(setting, batches, target, level, method="robust"):
+    normals = np.random.default_rng(0).normal(size=(batches, DRAWS, len(setting.z0)))
+    return np.vstack([setting.hits(batch, target, level, method=method) for batch in normals])
+
+
+def first_variable(J, L, z0):
+    J, L, z0 = map(np.array, (J, L, z0))
+    return gaussian.Experiment(J, L, svi.Orthant(len(J)), z0, np.eye(len(J))[:1])
+
+
+@pytest.mark.parametrize(
+    "found",
+    [
+        f if (f["kind"], len(f["numbers"]["z0"])) == ("orthant", 4) else slow(f)
+        for f in read_lines("worst.jsonl")
+    ],
+    ids=lambda f: f"{f['against']}-{f['kind']}-{len(f['numbers']['z0'])}-{f['target']}",
+)
+def test_dense_settings(found):
+    setting = gaussian.build(found["kind"], found["numbers"])
+    method = "uniform" if found["against"] == "uniform" else "robust"
+    assert_covers(hits(setting, 20, found["target"], 0.9, method), 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "found",
+    read_lines("worst_groups.jsonl"),
+    ids=lambda f: f"{f['kind']}-{sum(f['sizes'])}-{f['target']}",
+)
+def test_settings_in_groups(found):
+    """These lines are from `python -m bench.worst --save`."""
+    setting = groups.arrays(found["kind"], found["sizes"], found["numbers"])
+    normals = np.random.default_rng(0).normal(size=(25, 32, len(setting.z0)))
+    outcomes = [reach.outcome(found["kind"], found["target"], setting, batch) for batch in normals]
+    assert np.mean([outcome.is_missed for outcome in outcomes]) <= 0.02
+
+
+@pytest.mark.parametrize("weak", [20, slow(150)])
+def test_many_weak_kinks_that_hide_a_strong_one(weak):
+    """The weak ones' estimates add up to hold the second variable at 0, far from its truth."""
+    J, L = np.eye(2 + weak), np.diag([1, 0.05, *np.ones(weak)])
+    J[0, 1], J[1, 2:] = -1, 1.5
+    setting = first_variable(J, L, [100, 4, *np.zeros(weak)])
+    assert hits(setting, 1, "contrasts", 0.9, "wald").mean() < 0.2
+    assert_covers(hits(setting, 3, "contrasts", 0.9), 0.9)
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_public_worst_cases():
+    for name, case in read_shared("problems/worst_cases.json").items():
+        setting = first_variable(**case)
+        rates = [hits(setting, 100, "x", level).mean(axis=0).min() for level in (0.9, 0.95)]
+        print(name, rates)
+        assert rates[0] >= 0.89
+        assert rates[1] >= 0.94
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_public_hidden_cells():
+    for name, case in read_shared("problems/hidden_cells.json").items():
+        rate = hits(first_variable(**case), 20, "contrasts", 0.9).mean()
+        print(name, rate)
+        assert rate >= 0.88
