@@ -2,15 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard native/*)
-# Installing compiles native/ into the package.
-INSTALLED_FROM := pyproject.toml hatch_build.py $(NATIVE)
+LIBRARY := jaxsvi/_native/cells.bin
 
 .PHONY: study test test-native test-slow docs bench bench-coverage bench-worst
 
-study: $(VENV)/.core
+study: $(VENV)/.core $(LIBRARY)
 	$(BIN)/python -m jaxsvi
 
-test: $(VENV)/.test
+test: $(VENV)/.test $(LIBRARY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -30,29 +29,34 @@ test-native:
 	build/fuzz 3000
 
 # At XLA's default optimisation, which conftest.py otherwise turns off.
-test-slow: $(VENV)/.test test-native
+test-slow: $(VENV)/.test $(LIBRARY) test-native
 	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
-docs: $(VENV)/.docs
+docs: $(VENV)/.docs $(LIBRARY)
 	$(BIN)/sphinx-build --fail-on-warning --quiet --conf-dir docs . build/site
 	@echo "Open build/site/index.html"
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(LIBRARY)
 	$(BIN)/python -m bench.speed
 
-bench-coverage: $(VENV)/.bench
+bench-coverage: $(VENV)/.bench $(LIBRARY)
 	$(BIN)/python -m bench.coverage
 
-bench-worst: $(VENV)/.bench
+bench-worst: $(VENV)/.bench $(LIBRARY)
 	$(BIN)/python -m bench.worst
+
+# Installing builds it too. This is for a later change to native/.
+$(LIBRARY): $(NATIVE) hatch_build.py
+	$(BIN)/python -m pip install --quiet hatchling ziglang
+	$(BIN)/python hatch_build.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: $(INSTALLED_FROM) | $(BIN)/python
+$(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(INSTALLED_FROM) | $(BIN)/python
+$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

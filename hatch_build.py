@@ -20,9 +20,9 @@ _TARGET, _PLATFORM = {
 }[sys.platform]
 
 
-def _command(root: Path) -> list[str]:
+def _compile(root: Path) -> None:
     jaxlib = Path(importlib.util.find_spec("jaxlib").origin).parent
-    return [
+    command = [
         *(sys.executable, "-m", "ziglang", "c++", "-target", f"{_MACHINE}-{_TARGET}"),
         # jaxlib needs AVX too.
         f"-mcpu={'baseline' if _ARM else 'x86_64_v2+avx'}",
@@ -31,11 +31,16 @@ def _command(root: Path) -> list[str]:
         *("-isystem", str(jaxlib / "include"), str(root / "native/custom_call.cc")),
         *("-o", str(root / LIBRARY)),
     ]
+    subprocess.run(command, check=True)
 
 
 class NativeLibrary(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        subprocess.run(_command(Path(self.root)), check=True)
+        _compile(Path(self.root))
         # It is loaded by ctypes, so one wheel serves every Python.
         build_data.update(tag=f"py3-none-{_PLATFORM}", pure_python=False)
         build_data["artifacts"].append(LIBRARY)
+
+
+if __name__ == "__main__":
+    _compile(Path(__file__).parent)

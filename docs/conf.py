@@ -13,7 +13,13 @@ import jaxsvi
 project, release, copyright = "jaxsvi", jaxsvi.__version__, "The jaxsvi developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "CHANGELOG.md",
+    "docs/*.md",
+    "notebooks/*.ipynb",
+]
 html_theme, html_title, html_math_renderer = "furo", "jaxsvi", "mathml"
 
 default_role = "literal"
@@ -34,7 +40,7 @@ CONTENTS = {
     "Notebooks": "notebooks/*",
     "Reference": "docs/method docs/api docs/study-file docs/references",
     "Measurements": "docs/coverage docs/reliability docs/benchmarks",
-    "Development": "docs/architecture CONTRIBUTING",
+    "Development": "docs/architecture CONTRIBUTING CHANGELOG",
 }
 
 

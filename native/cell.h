@@ -72,6 +72,8 @@ class Cell {
     return spread[r] > 0 || errors <= 0 ? errors : kInfinity;
   }
 
+  double distance_to_kink(int row) const { return lesser(distance({row, 1}), distance({row, -1})); }
+
   // Whether it is only a slice of the cell in which a variable that is superbasic here is basic.
   bool is_redundant() const {
     return any(rows(), [&](int r) {
@@ -83,8 +85,7 @@ class Cell {
   // from such a fold, a cell holds another solution than the one that was fitted.
   bool is_another_branch(double near) const {
     return any(rows(), [&](int r) {
-      return curvature(r) < 0 && states[r] != experiment->states[r] &&
-             lesser(distance({r, 1}), distance({r, -1})) > near;
+      return curvature(r) < 0 && states[r] != experiment->states[r] && distance_to_kink(r) > near;
     });
   }
 

@@ -43,10 +43,10 @@ class Climb {
     return (aim.is_p_value ? critical.log_miss : aim.value) >= enough_ || interrupt_.is_raised();
   }
 
-  // Test a cell exactly, and go no further.
-  void test_alone(const State* states) {
+  // Test a cell exactly, and go no further. False if it is singular.
+  bool test_alone(const State* states) {
     copy(next_, states, experiment.rows);
-    visit_next(false);
+    return visit_next(false);
   }
 
   // Test a cell as a guide to its neighbours. False if it is singular.

@@ -11,10 +11,10 @@ class Odometer {
 
   Odometer(Sizes sizes, Arena& arena) : states(arena.take<State>(Experiment::most_rows(sizes))) {}
 
-  // The kinks that get no wheel stay as they are in this cell.
-  void start(const Experiment& experiment, const State* cell) {
+  // The kinks that get no wheel stay as they are in the fit's cell.
+  void start(const Experiment& experiment) {
     experiment_ = &experiment, count_ = 0, cells_ = 1;
-    copy(states, cell, experiment.rows);
+    copy(states, experiment.states, experiment.rows);
   }
 
   void add_wheel(int row) {

@@ -24,6 +24,7 @@ class Search {
     origin_ = arena.take<State>(most);
     for (Peak& peak : peaks_) peak.states = arena.take<State>(most);
     crossings_ = arena.take<Crossing>(most, 2);
+    is_in_reach_ = arena.take<bool>(most);
     promise_ = arena.take<double>(most, 2);
   }
 
@@ -79,6 +80,7 @@ class Search {
   State *start_, *origin_;
   Crossing* crossings_;
   double* promise_;
+  bool* is_in_reach_;
   double most_visits_ = 0, most_work_ = 0;
 
   void allow(double visits, double work) {
@@ -100,9 +102,9 @@ class Search {
   }
 
   // While its own constraint holds the target, a cell has nothing to add to the estimate.
-  void release(bool even_if_singular) {
+  void release() {
     each(experiment_.rows, [&](int r) {
-      if (is_own(r) && (even_if_singular || experiment_.tableau.column(r)[r] != 0)) {
+      if (is_own(r) && experiment_.tableau.column(r)[r] != 0) {
         start_[r] = across(experiment_.states[r], 1);
       }
     });
@@ -110,7 +112,7 @@ class Search {
 
   // Climb from `start_`, and remember a new peak in place of a poor one.
   void ascend() {
-    release(false);
+    release();
     if (!climb_.ascend(start_)) return;
     Peak& peak = peaks_[peak_count_ < kMostPeaks ? peak_count_++ : either_peak(-1)];
     peak.rows = experiment_.rows, peak.shortfall = climb_.test.shortfall;
@@ -132,20 +134,45 @@ class Search {
     start_from(peak.states, peak.rows);
   }
 
-  // False if there are more than `most`.
+  // Of the kinks within reach. Any accepted point is joined to the observation by cells that are
+  // all within reach, so if no such cell has a further kink in reach, none has been left out.
+  // False if there are more than `most` cells.
   bool test_every_cell(double most) {
-    if (experiment_.problem->is_large) return false;
-    start_from(nullptr, 0);
-    release(true);
-    odometer_.start(experiment_, start_);
-    for (int r = kParts; r < experiment_.rows; r++) {
-      if (!is_own(r)) odometer_.add_wheel(r);
+    fill(is_in_reach_, false, padded(Experiment::most_rows(experiment_.problem->sizes)));
+    if (!cell_.enter(experiment_.states)) return false;
+    note_kinks_in_reach();
+    for (bool has_grown = true; has_grown && !climb_.is_done();) {
+      const int rows = experiment_.rows;
+      odometer_.start(experiment_);
+      for (int r = kParts; r < rows; r++) {
+        if (is_in_reach_[r]) odometer_.add_wheel(r);
+      }
+      if (odometer_.cells() > lesser(most, Odometer::kMostCells)) return false;
+      do {
+        const bool is_regular = climb_.test_alone(odometer_.states);
+        has_grown = experiment_.rows > rows || (is_regular && note_kinks_in_reach());
+      } while (!has_grown && !climb_.is_done() && odometer_.advance());
     }
-    if (odometer_.cells() > lesser(most, Odometer::kMostCells)) return false;
-    do {
-      climb_.test_alone(odometer_.states);
-    } while (!climb_.is_done() && odometer_.advance());
     return true;
+  }
+
+  // Those of the present cell, if it is in reach itself. True if any of them is new.
+  bool note_kinks_in_reach() {
+    const double reach = std::sqrt(climb_.critical.at_most());
+    const int rows = experiment_.rows;
+    const auto count = [&] { return sum(rows, [&](int r) { return is_in_reach_[r]; }); };
+    const double before = count();
+    if (before == rows - kParts) return false;
+    if (any(rows, [&](int r) { return cell_.distance_to_kink(r) < -reach; })) return false;
+    for (int r = kParts; r < rows; r++) {
+      if (cell_.distance_to_kink(r) > reach) continue;
+      set(is_in_reach_[r], true);
+      if (cell_.curvature(r) != 0) continue;
+      // The solution slides from this kink to any other that it moves, however far that is.
+      each(rows - kParts,
+           [&](int i) { is_in_reach_[kParts + i] |= cell_.response(kParts + i, r) != 0; });
+    }
+    return count() > before;
   }
 
   // Start across each kink of the best cell, until that brings no gain.
@@ -153,7 +180,7 @@ class Search {
     while (goes_on() && polished_at_ != climb_.gains) {
       polished_at_ = climb_.gains;
       start_from(climb_.best->states, climb_.best->rows);
-      release(false);
+      release();
       if (climb_.visit(start_)) cross_each_kink();
     }
   }

@@ -108,8 +108,7 @@ class Starts {
     each(kinks(), [&](int i) {
       const int r = kParts + i;
       const Choices choices = choices_of(r);
-      if ((takes_all || states[r] == model) &&
-          lesser(cell_.distance({r, 1}), cell_.distance({r, -1})) <= reach) {
+      if ((takes_all || states[r] == model) && cell_.distance_to_kink(r) <= reach) {
         states[r] = choices.states[choice % choices.count];
       }
     });

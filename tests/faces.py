@@ -59,11 +59,31 @@ def _cell(J, L, s, A, b, tight, on_x, on_normal):
     return np.vstack([rows, on_x @ x + on_normal @ A[tight].T @ multipliers])
 
 
+def _pinned_by_ridges(rows, beyond, face, critical):
+    """The target on a face that pins it, if any value of its multiplier leaves enough ridges."""
+    point = -np.linalg.pinv(rows[face, 1:]) @ rows[face, 0]
+    *inside, target = rows @ np.append(1, point)
+
+    def multipliers(cell):
+        """As polynomials in the target's."""
+        return np.linalg.pinv(cell[face, 1:].T) @ np.c_[point, -cell[-1, 1:]]
+
+    own = multipliers(rows)
+    ridges = np.reshape([multipliers(beyond[i])[place] for place, i in enumerate(face)], (-1, 2))
+    turns = [-value / slope for value, slope in (*own, *ridges) if abs(slope) > 1e-9]
+    for multiplier in (turn + step for turn in (0, *turns) for step in (-1e-7, 1e-7)):
+        rank = min(1 + np.sum(ridges @ [1, multiplier] >= 0), len(face))
+        holds = min(multiplier, *inside, *own @ [1, multiplier]) >= -1e-9
+        if holds and point @ point <= (critical[rank - 1] if rank else 0):
+            return target
+    return -np.inf
+
+
 def _greatest_by_ridges(rows, beyond, face, critical):
     """A kink is a ridge if the cell `beyond` it holds the same point with a multiplier above 0."""
     normals = rows[[*face, -1], 1:]
     if np.linalg.matrix_rank(normals, tol=1e-8) <= len(face):
-        return -np.inf
+        return _pinned_by_ridges(rows, beyond, face, critical)
     # The nearest point on the face, as a polynomial in the target's value.
     wanted = np.c_[-rows[[*face, -1], 0], np.eye(len(face) + 1)[-1]]
     point = np.linalg.pinv(normals) @ wanted

@@ -114,6 +114,7 @@ def test_a_rare_branch_takes_only_those_in_need_together(small_groups):
     assert seen == [[1, 6, 11], [16, 21, 26], [31, 36, 31]]
 
 
+@pytest.mark.filterwarnings("ignore::jaxsvi.FailureWarning")
 def test_fits_and_intervals_are_the_same_in_lockstep(small_groups):
     A, b = (np.array(leaf) for leaf in draw(E2, 50, 12))
     b[1, 7, 2] = np.nan

@@ -76,9 +76,8 @@ def test_the_default_agrees_with_listing_every_face_and_its_ridges(kind, seed):
         low, high = np.asarray(fits.confidence_interval(0.9, of=of))[..., seed]
         for k, (end, sign) in enumerate(8 * [(low, -1), (high, 1)]):
             target = sign * on_x, sign * on_normal
-            estimate = target[0] @ fits.x[k] + target[1] @ (fits.z - fits.x)[k]
             expected = faces.high_by_ridges(J, L, draws[k], A, b, *target, 0.9, 20)
-            close(sign * end[k], max(expected, estimate), 1e-8)
+            close(sign * end[k], expected, 1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)

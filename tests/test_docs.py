@@ -8,7 +8,7 @@ import pytest
 import jaxsvi as svi
 from tests.helpers import ROOT, slow
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 LONG = ("guide", "formulas", "road-networks")
 
 

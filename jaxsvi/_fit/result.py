@@ -161,8 +161,10 @@ class Fit(Estimate):
         "uniform" gives the hull of the values t that Cox and Shi's conditional test (arXiv
         1907.06317) accepts, in any cell, for the hypothesis that the truth is in that cell and its
         target is t. It keeps its level in the Gaussian limit, however near the kinks are. "robust"
-        takes only the cells that a short search visits, and has no proof. Far from kinks both are
-        Student's interval, with `corrected_covariance` and each target's own degrees of freedom.
+        is narrower: only a kink that holds the nearest point from both sides earns that test a
+        degree of freedom. It searches for the cells if they are many, and has no proof. Far from
+        kinks both are Student's interval, with `corrected_covariance` and each target's own degrees
+        of freedom.
 
         Args:
             level: The confidence level.
@@ -191,7 +193,8 @@ class Fit(Estimate):
         """Find the least α at which the default interval of level 1 - α leaves `null` out.
 
         So it allows for kinks as that interval does, and for a null on a bound. It is 1 if the
-        estimate equals the null, and 0 if the set rules the null out or α is below 1e-88.
+        estimate equals the null, and 0 if the set rules the null out or α is below 1e-88. Among
+        many hundreds of near kinks, the p-value of a very distant null is an upper bound.
 
         Args:
             null: One number, or one for each target. Those that a dict leaves out are 0.
@@ -202,7 +205,7 @@ class Fit(Estimate):
 
         Examples:
             >>> fit.p_value().round(3).tolist()
-            [0.309, 1.0]
+            [0.188, 1.0]
         """
         found = queries.tests(self, null, of)
         warn_if_unbounded(self, found.degrees_of_freedom)

@@ -10,7 +10,7 @@ from jaxsvi._roads.kinks import Kinks
 KEPT = 16
 NOISE_FACTOR = 2  # About as far as the end of an interval is, in standard errors.
 CHUNK_ENTRIES = 2**23
-# In standard errors, as in the climb. A bias of this size costs a 90% interval about 0.01.
+# In standard errors. A bias of this size costs a 90% interval about 0.01.
 _NEGLIGIBLE = 0.25
 
 
@@ -64,7 +64,7 @@ class Importance(NamedTuple):
 def chosen(shifts: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kinks that would shift each target most, and which of those matter.
 
-    Each kink in play widens the interval, however little it moves the target. So the weakest keep
+    Each ridge in play widens the interval, however little it moves the target. So the weakest keep
     their state, as long as together they would shift it by a negligible share of its error.
     """
     kept = np.argsort(-shifts, axis=1)[:, :KEPT]

@@ -1,1 +1,1 @@
-"""The robust and uniform intervals. The method is in `interval.py`, and the rest serves it."""
+"""The robust and uniform intervals. This prepares the search in native/, and differentiates it."""
