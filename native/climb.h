@@ -107,7 +107,7 @@ class Climb {
   void raise_aim() {
     if (aim.is_p_value) return;
     const double value = greater(best->value, aim.value);
-    aim.value = value + 0x1p-39 * (std::fabs(value) + scale_) + 0x1p-1000;
+    aim.value = value + 0x1p-33 * (std::fabs(value) + scale_) + 0x1p-1000;
   }
 
   bool is_new(const State* states) {

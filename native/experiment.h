@@ -14,7 +14,6 @@ class Experiment {
   const Problem* problem = nullptr;
   const Target* target = nullptr;
   int rows = 0;
-  double coupling = 0;  // Left here by the first search, for any that follow.
   Tableau tableau;
   // For each row. The target's parts are basic and have no bounds.
   int* pair;
@@ -42,7 +41,7 @@ class Experiment {
 
   // For a search that raises sign * target.
   void start(const Problem& given_problem, const Target& given_target, int sign) {
-    problem = &given_problem, target = &given_target, coupling = 0;
+    problem = &given_problem, target = &given_target;
     const int k = problem->sizes.pairs;
     each(k, [&](int i) { is_outside_[i] = is_kink(problem->states[i], target->bounds[i]); });
     rows = 0, normals_ = problem->is_large ? 0 : problem->sizes.normals;

@@ -8,7 +8,7 @@
 // The cell holds the points at which each basic quantity is between its floor and its ceiling.
 #pragma once
 
-#include "arena.h"
+#include "inflation.h"
 
 namespace jaxsvi {
 
@@ -99,6 +99,8 @@ class Problem {
   int* by_distance;
   // The most standard errors that any value moves, if each near kink is passed by one of its own.
   double greatest_push;
+  // Among the nearest kinks: the variance inflation of `matrix`, or the root of that of the noise.
+  double inflation;
   bool is_large;  // Whether it has more than `kKinksAtOnce`.
   double* gram;   // noise @ noise.T, if it is large.
 
@@ -113,6 +115,9 @@ class Problem {
     bounds = arena.take<Range>(stride);
     states = arena.take<State>(stride);
     pusher = arena.take<int>(stride);
+    const int nearest = given.pairs < kKinksAtOnce ? given.pairs : kKinksAtOnce;
+    nearest_kinks_ = arena.take<int>(nearest);
+    room_ = arena.take<double>(nearest, nearest + 1);
     by_distance = arena.take<int>(stride);
   }
 
@@ -141,13 +146,15 @@ class Problem {
     is_large =
         sum(sizes.pairs, [&](int i) { return is_kink(states[i], bounds[i]); }) > kKinksAtOnce;
     find_distances();
+    find_inflation();
     if (is_large) find_gram(interrupt);
   }
 
  private:
   // In standard errors. It only decides the order in which kinks are taken.
   static constexpr double kNear = 3;
-  double *scratch_, *more_scratch_, *most_scratch_;
+  double *scratch_, *more_scratch_, *most_scratch_, *room_;
+  int* nearest_kinks_;
 
   void load_arrays(const Linearised& given) {
     const int k = sizes.pairs, d = sizes.normals;
@@ -228,6 +235,21 @@ class Problem {
       rounding[i] = tolerance * (std::fabs(values[i]) + coupled[i]);
       values[i] = lesser(greater(values[i], limits.low), limits.high);
     });
+  }
+
+  void find_inflation() {
+    int count = 0, *kinks = nearest_kinks_;
+    for (int place = 0; place < sizes.pairs && count < kKinksAtOnce; place++) {
+      const int i = by_distance[place];
+      if (is_kink(states[i], bounds[i])) set(kinks[count++], i);
+    }
+    const double in_matrix = variance_inflation(count, room_, [&](int i, int j) {
+      return column(kinks[i])[kinks[j]] + column(kinks[j])[kinks[i]];
+    });
+    const double in_noise = variance_inflation(count, room_, [&](int i, int j) {
+      return dot(noise_of(kinks[i]), noise_of(kinks[j]), noise_stride);
+    });
+    inflation = greater(in_matrix, std::sqrt(in_noise));
   }
 
   // A block of rows stays in the cache while the others pass by it.

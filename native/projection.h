@@ -30,10 +30,10 @@ class Projection {
   };
 
   Projection(Sizes sizes, Arena& arena) {
-    const int most = padded(Experiment::most_rows(sizes));
+    const int most = padded(Experiment::most_rows(sizes) + 1);
     columns_ = arena.take<double>(most, most);
-    double** vectors[] = {&point, &rates,     &low_,          &high_,   &steps_,
-                          &left_, &inactive_, &pivot_column_, &others_, &coefficients_};
+    double** vectors[] = {&point, &rates,     &low_,          &high_,        &steps_,
+                          &left_, &inactive_, &pivot_column_, &coefficients_};
     for (double** vector : vectors) *vector = arena.take<double>(most);
     normals_ = arena.take<double>(Experiment::most_normals(sizes));
     face = arena.take<int8_t>(most);
@@ -146,7 +146,7 @@ class Projection {
   double* columns_;  // Of R, swept on the active rows. Only theirs and the moved row's are kept.
   double *low_, *high_;  // The limits on `point`.
   double* left_;         // The variance that each inactive row has left.
-  double *inactive_, *steps_, *pivot_column_, *others_, *coefficients_, *normals_;
+  double *inactive_, *steps_, *pivot_column_, *coefficients_, *normals_;
 
   double* column(int row) const { return columns_ + size_t(row) * stride_; }
 
@@ -239,14 +239,14 @@ class Projection {
       const Pack pivots = is_other ? load(entries + i) : Pack{} + 1;
       store(left_ + i, is_other ? load(left_ + i) + change * pivots * pivots : Pack{} + inverse);
       store(pivot_column_ + i, pivots);
-      store(others_ + i, is_other ? Pack{} + 1 : Pack{});
       store(entries + i, pivots * inverse);
     });
-    for (int j = 0; j <= rank; j++) {
-      const int other = j < rank ? active[j] : moved;
-      if (other == row) continue;
-      eliminate(column(other), -column(other)[row] * inverse, pivot_column_, others_, stride_);
-    }
+    const auto kept = [&](int j) { return j < rank ? active[j] : moved; };
+    each(rank + 1, [&](int j) {
+      coefficients_[j] = kept(j) == row ? 0 : -column(kept(j))[row] * inverse;
+      if (kept(j) != row) column(kept(j))[row] = 0;
+    });
+    for (int j = 0; j <= rank; j++) add(column(kept(j)), coefficients_[j], pivot_column_, stride_);
     sweeps_++;
     cell_->work += double(stride_) * (rank + 8);
   }

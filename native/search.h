@@ -4,7 +4,6 @@
 #pragma once
 
 #include "climb.h"
-#include "coupling.h"
 #include "odometer.h"
 #include "starts.h"
 
@@ -17,8 +16,7 @@ class Search {
         cell_(climb.cell),
         experiment_(climb.experiment),
         odometer_(odometer),
-        starts_(climb.cell, sizes, arena),
-        coupling_(arena) {
+        starts_(climb.cell, sizes, arena) {
     const int most = padded(Experiment::most_rows(sizes));
     start_ = arena.take<State>(most);
     origin_ = arena.take<State>(most);
@@ -33,20 +31,18 @@ class Search {
     starts_.random = Random(), peak_count_ = 0, polished_at_ = -1;
     start_from(climb_.best->states, climb_.best->rows);
     ascend();
-    if (climb_.is_done() || test_every_cell(kFewCells)) return;
+    if (climb_.is_done() || !cell_.enter(experiment_.states)) return;
 
-    if (experiment_.coupling == 0 && cell_.enter_exactly(experiment_.states)) {
-      experiment_.coupling = coupling_.of(cell_);
-    }
     const double kinks = experiment_.rows - kParts;
-    const double strength = lesser(experiment_.coupling / kStrongCoupling, 1);
-    const double visits = kinks * greater(kVisitsForEachPair * square(strength) * kinks, 1);
-    if (test_every_cell(2 * visits)) return;
+    const double strength = lesser(coupling() / kStrongCoupling, 1);
+    const double visits =
+        kinks * greater(kVisitsForEachPair * kinks * strength * square(strength), 1);
+    if (test_every_cell(greater(kFewCells, 2 * visits))) return;
 
     // The arithmetic is limited too, since that of a visit grows as the cube of the kinks.
     const double work = kWorkForEachKink * greater(strength, 1 / kStrongCoupling) *
                         greater(lesser(kinks, kKinksAtOnce), 40);
-    const double fewest_turns = experiment_.problem->is_large ? 0 : lesser(kinks / 2, kSureTurns);
+    const double fewest_turns = experiment_.problem->is_large ? 0 : lesser(kinks / 3, kSureTurns);
     allow(visits, work);
     for (int turn = 0; (turn < visits && goes_on()) || turn < fewest_turns; turn++) {
       if (climb_.is_done()) return;
@@ -74,7 +70,6 @@ class Search {
   Experiment& experiment_;
   Odometer& odometer_;
   Starts starts_;
-  Coupling coupling_;
   Peak peaks_[kMostPeaks];
   int peak_count_ = 0, polished_at_ = -1;
   State *start_, *origin_;
@@ -89,6 +84,19 @@ class Search {
 
   bool goes_on() const {
     return !climb_.is_done() && climb_.visits < most_visits_ && cell_.work < most_work_;
+  }
+
+  // In the fit's cell. It is at least the number of standard errors that any row would move, if
+  // each kink were passed by one of its own.
+  double coupling() const {
+    const Greatest push = greatest(cell_.rows(), [&](int r) {
+      double total = 0;
+      for (int c = kParts; c < cell_.rows() && cell_.spread[r] > 0; c++) {
+        total += std::fabs(cell_.steepening(r, c));
+      }
+      return total;
+    });
+    return greater(push.value, experiment_.problem->inflation);
   }
 
   bool is_own(int row) const {
@@ -136,10 +144,9 @@ class Search {
 
   // Of the kinks within reach. Any accepted point is joined to the observation by cells that are
   // all within reach, so if no such cell has a further kink in reach, none has been left out.
-  // False if there are more than `most` cells.
+  // It starts in the fit's cell. False if there are more than `most` cells.
   bool test_every_cell(double most) {
     fill(is_in_reach_, false, padded(Experiment::most_rows(experiment_.problem->sizes)));
-    if (!cell_.enter(experiment_.states)) return false;
     note_kinks_in_reach();
     for (bool has_grown = true; has_grown && !climb_.is_done();) {
       const int rows = experiment_.rows;

@@ -6,15 +6,6 @@
 
 namespace jaxsvi {
 
-// Rewrite y = M u with y[r] and u[c] swapped, in one column of M other than c. `pivot_column` is
-// column c with 1 in row r, `others` is 1 in all rows but r, and `factor` is -M[r][j] / M[r][c].
-inline void eliminate(double* column, double factor, const double* pivot_column,
-                      const double* others, int stride) {
-  each_pack(stride, [=](int i) {
-    store(column + i, load(column + i) * load(others + i) + factor * load(pivot_column + i));
-  });
-}
-
 // The first rows are the target's parts in x and in the multipliers. They are kept apart, since
 // their units may differ by more than rounding allows.
 constexpr int kParts = 2;
@@ -32,7 +23,7 @@ class Tableau {
   Tableau(int most_rows, int most_normals, Arena& arena) {
     const int most = padded(most_rows);
     entries_ = arena.take<double>(most, most_rows + most_normals);
-    double** vectors[] = {&values, &held, &noise_terms, &left_out, &pivot_column_, &others_};
+    double** vectors[] = {&values, &held, &noise_terms, &left_out, &pivot_column_};
     for (double** vector : vectors) *vector = arena.take<double>(most);
     factors_ = arena.take<double>(most_rows + most_normals);
     waiting_ = arena.take<int>(most);
@@ -54,7 +45,6 @@ class Tableau {
       store(held + i, load(other.held + i));
       store(noise_terms + i, load(other.noise_terms + i));
       store(left_out + i, load(other.left_out + i));
-      store(others_ + i, Pack{} + 1);
     });
   }
 
@@ -110,7 +100,7 @@ class Tableau {
   }
 
  private:
-  double *entries_, *pivot_column_, *others_, *factors_;
+  double *entries_, *pivot_column_, *factors_;
   int *waiting_, *pivot_row_;
 
   static void swap(double& a, double& b) {
@@ -120,36 +110,30 @@ class Tableau {
 
   // An entry that cancels becomes exactly zero.
   void add_unless_cancelled(double* to, double factor, const double* from, double tolerance) const {
-    const double* others = others_;
     each_pack(stride, [=](int i) {
-      const Pack before = load(to + i) * load(others + i), after = before + factor * load(from + i);
+      const Pack before = load(to + i), after = before + factor * load(from + i);
       store(to + i, magnitude(after) > tolerance * magnitude(before) ? after : Pack{});
     });
   }
 
+  // Rewrite y = M u with y[r] and u[c] swapped.
   void pivot(int r, int c, double tolerance) {
     const double inverse = 1 / column(c)[r], terms = noise_terms[r] * std::fabs(inverse);
     const int columns = rows + normals;
-    each(columns, [&](int j) { factors_[j] = -column(j)[r] * inverse; });
+    each(columns, [&](int j) { factors_[j] = -column(j)[r] * inverse, column(j)[r] = 0; });
     each_pack(stride, [&](int i) {
       const auto is_other = places(i) != double(r);
       const Pack entries = is_other ? load(column(c) + i) : Pack{} + 1;
       const Pack added = magnitude(entries) * terms, before = load(noise_terms + i);
       store(pivot_column_ + i, entries);
-      store(others_ + i, is_other ? Pack{} + 1 : Pack{});
       store(noise_terms + i, (is_other & (before > added)) ? before : added);
     });
     for (int j = kParts; j < rows; j++) {
       if (factors_[j] == 0) continue;
       add_unless_cancelled(column(j), factors_[j], pivot_column_, tolerance);
     }
-    for (int j = rows; j < columns; j++) {
-      if (factors_[j] != 0) eliminate(column(j), factors_[j], pivot_column_, others_, stride);
-    }
-    each_pack(stride, [&](int i) {
-      store(column(c) + i, load(pivot_column_ + i) * inverse);
-      store(others_ + i, Pack{} + 1);
-    });
+    for (int j = rows; j < columns; j++) add(column(j), factors_[j], pivot_column_, stride);
+    each_pack(stride, [&](int i) { store(column(c) + i, load(pivot_column_ + i) * inverse); });
   }
 
   // A pivot on (r, c) left pair c's quantity in row r, and pair r's in column c.

@@ -27,9 +27,9 @@ inline double unless_cancelled(double total, double rounding) {
   return std::fabs(total) <= rounding ? 0 : total;
 }
 
-// The neighbouring entries that one lane takes at once.
+// The neighbouring entries that one lane takes at once. They must be aligned, as an arena's are.
 constexpr int kPack = 4;
-using Pack = double __attribute__((vector_size(8 * kPack), aligned(8)));
+using Pack = double __attribute__((vector_size(8 * kPack)));
 
 inline int padded(int count) { return (count + kPack - 1) / kPack * kPack; }
 inline Pack load(const double* from) { return *reinterpret_cast<const Pack*>(from); }

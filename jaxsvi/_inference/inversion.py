@@ -14,7 +14,7 @@ from jaxsvi._inference.intervals.method import Target
 from jaxsvi._inference.quantiles import AtScores, Conditional, miss_at, score_at
 from jaxsvi._inference.value import inversion as of_value
 from jaxsvi._inference.value.interval import optimal_value
-from jaxsvi._linalg import dot, epsilon, rounding_of, tolerance
+from jaxsvi._linalg import dot, rounding_of, tolerance
 from jaxsvi._native.cells import Condition, Question
 from jaxsvi._types import HostOrDevice
 
@@ -66,7 +66,7 @@ def _by_cells(fit: Estimate, target: Target, null: Row, level: Level) -> Tested:
     miss = jnp.asarray(level.miss, p_value.dtype)
     is_inside = (hull.low <= goal) & (goal <= hull.high)
     agrees = is_inside == (p_value >= miss)
-    p_value = jnp.where(agrees, p_value, miss * (1 + jnp.where(is_inside, 4, -4) * epsilon(miss)))
+    p_value = jnp.where(agrees, p_value, miss * jnp.where(is_inside, 1 + 1e-6, 1 - 1e-6))
     p_value = jnp.where(is_settled, (is_estimate | ~is_impossible).astype(miss.dtype), p_value)
     interval = target.finished(hull.low, hull.high)
     is_undefined = jnp.isnan(null + interval.low.ravel())
