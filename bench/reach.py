@@ -44,9 +44,10 @@ def _outcome(kind, is_z, method, level, setting, normals):
         fit = dataclasses.replace(fit, degrees_of_freedom=gaussian.FREEDOM)
         target = Target(fit, function, "z" if is_z else "x")
         gap, is_first = truth - target.value[0], jnp.arange(len(target.value)) == 0
+        past = truth + 1e-6 * gap  # A search stops once it is within rounding of this.
         stops = (
-            jnp.where(is_first & (gap < 0), truth + rounding, jnp.inf),
-            jnp.where(is_first & (gap > 0), truth - rounding, -jnp.inf),
+            jnp.where(is_first & (gap < 0), past, jnp.inf),
+            jnp.where(is_first & (gap > 0), past, -jnp.inf),
         )
         experiment = Experiment.of(fit, target, table)
         answers = experiment.search(method._question, stops)

@@ -109,9 +109,10 @@ class Problem {
     matrix = arena.take<double>(stride, stride);
     noise = arena.take<double>(stride, noise_stride);
     gram = arena.take<double>(given.pairs > kKinksAtOnce ? stride : 0, stride);
-    double** vectors[] = {&values,   &held,         &spread,   &noise_terms,   &rounding,
-                          &distance, &column_sizes, &scratch_, &more_scratch_, &most_scratch_};
+    double** vectors[] = {&values,   &held,     &spread,      &noise_terms,
+                          &rounding, &distance, &column_sizes};
     for (double** vector : vectors) *vector = arena.take<double>(stride);
+    for (double*& vector : scratch_) vector = arena.take<double>(stride);
     bounds = arena.take<Range>(stride);
     states = arena.take<State>(stride);
     pusher = arena.take<int>(stride);
@@ -153,7 +154,7 @@ class Problem {
  private:
   // In standard errors. It only decides the order in which kinks are taken.
   static constexpr double kNear = 3;
-  double *scratch_, *more_scratch_, *most_scratch_, *room_;
+  double *scratch_[3], *room_;
   int* nearest_kinks_;
 
   void load_arrays(const Linearised& given) {
@@ -183,7 +184,7 @@ class Problem {
   // An entry is judged beside the largest in its row and in its column, and beside 1.
   void clean_matrix() {
     const int k = sizes.pairs;
-    double* largest_in_row = scratch_;
+    double* largest_in_row = scratch_[0];
     fill(largest_in_row, 0, k);
     for (int c = 0; c < k; c++) {
       each(k,
@@ -222,7 +223,7 @@ class Problem {
   // A value has the rounding of the largest quantity that it is coupled to.
   void clean_values() {
     const int k = sizes.pairs;
-    double* coupled = scratch_;
+    double* coupled = scratch_[0];
     fill(coupled, 0, k);
     for (int c = 0; c < k; c++) {
       const bool is_basic = states[c] == kBasic;
@@ -276,7 +277,7 @@ class Problem {
                      0);
     };
     const auto nearer_side = [&](int i) { return gap_to(i, 1) <= gap_to(i, -1) ? 1 : -1; };
-    double *variance = scratch_, *hardest = more_scratch_, *total = most_scratch_;
+    double *variance = scratch_[0], *hardest = scratch_[1], *total = scratch_[2];
     each(k, [&](int i) {
       variance[i] = square(spread[i] + resolution * noise_terms[i]);
       hardest[i] = total[i] = 0, pusher[i] = -1;

@@ -56,8 +56,8 @@ class Tableau {
   }
 
   // Swap the basic and held quantities of these rows, by Gauss-Jordan steps, without moving the
-  // point. The result is the largest
-  // multiple of a row that was added to another, or infinity if the block is singular.
+  // point. The result is the largest multiple of a row that was added to another, or infinity if
+  // the block is singular.
   double exchange(int* swapped, int count, double tolerance) {
     copy(waiting_, swapped, count);
     double growth = 0;

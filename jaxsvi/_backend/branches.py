@@ -37,7 +37,7 @@ def cond_each(needed: Flag, function: Callable[..., T], default: T, *args: PyTre
             # XLA would find the body of a loop over one replicate invariant, and always run it.
             return lax.cond(needed[0], lambda: serve(0, out, args), lambda: out)
         if in_lockstep():
-            return in_groups(lambda _, own: (jnp.bool_(False), function(*own)), needed, out, args)
+            return in_groups(function, needed, out, args)
 
         def serve_next(carry: tuple[Bool[Array, " batch"], T]) -> tuple[Bool[Array, " batch"], T]:
             waiting, out = carry

@@ -9,25 +9,17 @@ from jax import lax
 from jax.core import max_dim, min_dim
 from jaxtyping import Array, Bool, PyTree
 
-from jaxsvi._types import Flag
-
 T = TypeVar("T")
 
-# A group is a share of its batch, so that a step by all takes a bounded number of rounds.
+# A group is a share of its batch, so that serving all takes a bounded number of rounds.
 _GROUPS = 16
 _SMALLEST_GROUP = 1024
 
 
 def in_groups(
-    step: Callable[[T, PyTree], tuple[Flag, T]],
-    waiting: Bool[Array, " batch"],
-    states: T,
-    given: PyTree,
+    function: Callable[..., T], waiting: Bool[Array, " batch"], out: T, args: PyTree
 ) -> T:
-    """Gather a group of the members that are waiting, and step them together, until none waits.
-
-    `step(state, given)` gives whether that member waits again, and its new state.
-    """
+    """Put `function(*args)` into `out` for the members that are waiting, a group at a time."""
     count = waiting.shape[0]
     size = min_dim(count, max_dim(_SMALLEST_GROUP, (count + _GROUPS - 1) // _GROUPS))
 
@@ -35,7 +27,7 @@ def in_groups(
         (chosen,) = jnp.nonzero(carry[0], size=size, fill_value=count)
         # A spare place repeats the first member, and so prolongs no inner loop.
         places = jnp.where(chosen < count, chosen, chosen[0])
-        new = jax.vmap(step)(*jax.tree.map(lambda a: a[places], (carry[1], given)))
+        new = False, jax.vmap(function)(*jax.tree.map(lambda a: a[places], args))
         return jax.tree.map(lambda a, part: a.at[chosen].set(part, mode="drop"), carry, new)
 
-    return lax.while_loop(lambda carry: jnp.any(carry[0]), serve, (waiting, states))[1]
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), serve, (waiting, out))[1]
