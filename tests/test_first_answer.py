@@ -128,14 +128,15 @@ def test_heavy_libraries_wait_until_they_are_needed():
 
 
 @pytest.mark.slow
-def test_a_second_process_finds_the_search_on_disk(tmp_path):
+def test_a_second_process_finds_compiled_intervals_on_disk(tmp_path):
     code = """
 import sys, jax, jaxsvi as svi
 jax.jit(abs)(1)  # JAX has then looked for a cache, and found none.
 svi.use_disk_cache(sys.argv[1])
 jax.monitoring.register_event_listener(lambda name, **_: print(name.split("/")[-1]))
 rows = jax.numpy.array([[1.0], [2.0], [6.0]])
-print(svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), rows).p_value()[0])
+fit = svi.fit(svi.Problem(lambda x, y: x - y, svi.Orthant(1)), rows)
+print(fit.confidence_interval(method="uniform").high[0])
 """
     first, second = (in_new_process(code, tmp_path / "new" / "folder") for _ in range(2))
     assert "cache_hits" not in first
