@@ -130,6 +130,8 @@ class Climb {
     for (const double log_miss = critical.log_miss;;) {
       test.run(cell, path_, critical, aim, guides);
       visits++;
+      // On a plateau, the aim itself can be met by a violation that passes for rounding.
+      test.has_found &= aim.is_p_value || test.found.value - aim.value > aim.value - best->value;
       if (!test.has_found) return true;
       if (cell.is_exact() && !admit_broken()) break;
       if (aim.is_p_value) critical.set_level(log_miss);
