@@ -24,6 +24,7 @@ PLANS = {
     "32": [1, 1, 30],
     "40": [1, 1, 2, 6, 15, 15],
     "100": [1, 1, 2, 32, 64],
+    "200": [1, 1, 2, 64, 132],
 }
 DRAWS = 32  # At a time. A trial that is plainly no worse gets no more.
 BATCHES, NEW_BATCHES = 4, 64

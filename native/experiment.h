@@ -90,7 +90,6 @@ class Experiment {
   }
 
  private:
-  static constexpr double kHardPush = 6;  // In standard errors.
   int normals_ = 0;
   bool* is_outside_;
   // A large problem's noise is rotated, so that each row needs at most one new normal.
@@ -153,8 +152,9 @@ class Experiment {
       const double effect = (greater(gain, -gain / 4) + problem->tolerance) * error / curvature;
       strength[i] = effect / square(1 + problem->distance[i]);
     });
-    // Where kinks push each other hard, many weak ones can open a way that no one of them shows.
-    const int count = problem->greatest_push > kHardPush ? 4 * kKinksAtOnce : kKinksAtOnce / 8;
+    // Where kinks are coupled, many weak ones can open a way that no one of them shows.
+    const bool are_coupled = greater(problem->greatest_push, problem->inflation) > kWeakCoupling;
+    const int count = are_coupled ? 4 * kKinksAtOnce : kKinksAtOnce / 8;
     while (rows < kParts + count) {
       const int i = greatest(problem->sizes.pairs, [&](int i) {
                       return is_outside_[i] && strength[i] > 0 ? strength[i] : -kInfinity;

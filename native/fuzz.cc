@@ -68,7 +68,8 @@ void add_target(Arrays& arrays, size_t number) {
 }
 
 Arrays random_arrays() {
-  const int k = below(64) ? below(14) : kKinksAtOnce + below(16), d = below(2) ? k : below(k + 1);
+  const int k = below(8) ? below(14) : below(8) ? below(28) : kKinksAtOnce + below(16);
+  const int d = below(2) ? k : below(k + 1);
   Arrays arrays{};
   arrays.sizes = {k, d, below(k + 1)};
   arrays.fits = k < 6 && !below(8) ? 20 : below(3), arrays.targets = below(3);

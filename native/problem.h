@@ -99,7 +99,7 @@ class Problem {
   int* by_distance;
   // The most standard errors that any value moves, if each near kink is passed by one of its own.
   double greatest_push;
-  // Among the nearest kinks: the variance inflation of `matrix`, or the root of that of the noise.
+  // Among the kinks: the variance inflation of `matrix`, or the root of that of the noise.
   double inflation;
   bool is_large;  // Whether it has more than `kKinksAtOnce`.
   double* gram;   // noise @ noise.T, if it is large.
@@ -116,9 +116,8 @@ class Problem {
     bounds = arena.take<Range>(stride);
     states = arena.take<State>(stride);
     pusher = arena.take<int>(stride);
-    const int nearest = given.pairs < kKinksAtOnce ? given.pairs : kKinksAtOnce;
-    nearest_kinks_ = arena.take<int>(nearest);
-    room_ = arena.take<double>(nearest, nearest + 1);
+    kinks_ = arena.take<int>(stride);
+    room_ = arena.take<double>(stride, stride + 3);
     by_distance = arena.take<int>(stride);
   }
 
@@ -147,15 +146,15 @@ class Problem {
     is_large =
         sum(sizes.pairs, [&](int i) { return is_kink(states[i], bounds[i]); }) > kKinksAtOnce;
     find_distances();
-    find_inflation();
     if (is_large) find_gram(interrupt);
+    find_inflation(interrupt);
   }
 
  private:
   // In standard errors. It only decides the order in which kinks are taken.
   static constexpr double kNear = 3;
   double *scratch_[3], *room_;
-  int* nearest_kinks_;
+  int* kinks_;
 
   void load_arrays(const Linearised& given) {
     const int k = sizes.pairs, d = sizes.normals;
@@ -238,17 +237,18 @@ class Problem {
     });
   }
 
-  void find_inflation() {
-    int count = 0, *kinks = nearest_kinks_;
-    for (int place = 0; place < sizes.pairs && count < kKinksAtOnce; place++) {
+  void find_inflation(Interrupt interrupt) {
+    int count = 0;
+    for (int place = 0; place < sizes.pairs; place++) {
       const int i = by_distance[place];
-      if (is_kink(states[i], bounds[i])) set(kinks[count++], i);
+      if (is_kink(states[i], bounds[i])) set(kinks_[count++], i);
     }
-    const double in_matrix = variance_inflation(count, room_, [&](int i, int j) {
-      return column(kinks[i])[kinks[j]] + column(kinks[j])[kinks[i]];
+    const double in_matrix = variance_inflation(count, room_, interrupt, [&](int i, int j) {
+      return column(kinks_[i])[kinks_[j]] + column(kinks_[j])[kinks_[i]];
     });
-    const double in_noise = variance_inflation(count, room_, [&](int i, int j) {
-      return dot(noise_of(kinks[i]), noise_of(kinks[j]), noise_stride);
+    const double in_noise = variance_inflation(count, room_, interrupt, [&](int i, int j) {
+      return is_large ? gram_of(kinks_[i])[kinks_[j]]
+                      : dot(noise_of(kinks_[i]), noise_of(kinks_[j]), noise_stride);
     });
     inflation = greater(in_matrix, std::sqrt(in_noise));
   }

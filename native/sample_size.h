@@ -22,7 +22,6 @@ inline double sample_size(Worker& worker, const SizeQuestion& question) {
     worker.critical.set_level(std::log(question.miss), shrink(rows));
     double width = 0;
     for (int side = 0; side < 2; side++) {
-      worker.forget();
       worker.find_end(side ? 1 : -1, question.enough[side]);
       const double end = worker.witnesses[side].value;
       width += end >= question.enough[side] ? question.reported[side] : end;

@@ -4,8 +4,8 @@
 #pragma once
 
 #include "climb.h"
+#include "likeness.h"
 #include "odometer.h"
-#include "starts.h"
 
 namespace jaxsvi {
 
@@ -16,7 +16,8 @@ class Search {
         cell_(climb.cell),
         experiment_(climb.experiment),
         odometer_(odometer),
-        starts_(climb.cell, sizes, arena) {
+        starts_(climb.cell, sizes, arena),
+        likeness_(sizes, arena) {
     const int most = padded(Experiment::most_rows(sizes));
     start_ = arena.take<State>(most);
     origin_ = arena.take<State>(most);
@@ -34,7 +35,7 @@ class Search {
     if (climb_.is_done() || !cell_.enter(experiment_.states)) return;
 
     const double kinks = experiment_.rows - kParts;
-    const double strength = lesser(coupling() / kStrongCoupling, 1);
+    const double coupled = coupling(), strength = lesser(coupled / kStrongCoupling, 1);
     const double visits =
         kinks * greater(kVisitsForEachPair * kinks * strength * square(strength), 1);
     if (test_every_cell(greater(kFewCells, 2 * visits))) return;
@@ -49,13 +50,18 @@ class Search {
       choose_a_known_cell();
       if (starts_.change(start_, turn, climb_.aim)) ascend();
     }
+    if (kinks > kFewKinks && coupled > kWeakCoupling) {
+      // Under strong coupling this limit grows with a visit's cost, so that the turns stay many.
+      const double growth = lesser(square(kinks / 64), kMostGrowth);
+      allow(visits, work * greater(growth * lesser(coupled / (4 * kStrongCoupling), 1), 1));
+      change_classes(visits);
+    }
     allow(visits, work / 2);
     polish();
   }
 
  private:
-  static constexpr double kFewCells = 256;
-  static constexpr double kStrongCoupling = 64;  // From here on, the effort is at its greatest.
+  static constexpr double kFewCells = 256, kFewKinks = 16, kMostGrowth = 32;
   static constexpr double kVisitsForEachPair = 8, kWorkForEachKink = 1.5e6, kSureTurns = 20;
   static constexpr int kMostPeaks = 16;
 
@@ -70,6 +76,7 @@ class Search {
   Experiment& experiment_;
   Odometer& odometer_;
   Starts starts_;
+  Likeness likeness_;
   Peak peaks_[kMostPeaks];
   int peak_count_ = 0, polished_at_ = -1;
   State *start_, *origin_;
@@ -110,11 +117,13 @@ class Search {
   }
 
   // While its own constraint holds the target, a cell has nothing to add to the estimate.
+  bool can_release(int row) const {
+    return is_own(row) && experiment_.tableau.column(row)[row] != 0;
+  }
+
   void release() {
     each(experiment_.rows, [&](int r) {
-      if (is_own(r) && experiment_.tableau.column(r)[r] != 0) {
-        start_[r] = across(experiment_.states[r], 1);
-      }
+      if (can_release(r)) start_[r] = across(experiment_.states[r], 1);
     });
   }
 
@@ -142,6 +151,17 @@ class Search {
     start_from(peak.states, peak.rows);
   }
 
+  // Climb from known cells in which whole classes of like kinks have changed.
+  void change_classes(double turns) {
+    if (climb_.is_done() || !cell_.enter(experiment_.states)) return;
+    likeness_.classify(cell_);
+    for (int turn = 0; turn < turns && goes_on(); turn++) {
+      choose_a_known_cell();
+      likeness_.change(start_, starts_.random);
+      ascend();
+    }
+  }
+
   // Of the kinks within reach. Any accepted point is joined to the observation by cells that are
   // all within reach, so if no such cell has a further kink in reach, none has been left out.
   // It starts in the fit's cell. False if there are more than `most` cells.
@@ -156,7 +176,10 @@ class Search {
       }
       if (odometer_.cells() > lesser(most, Odometer::kMostCells)) return false;
       do {
-        const bool is_regular = climb_.test_alone(odometer_.states);
+        const State* states = odometer_.states;
+        const bool is_held =
+            any(rows, [&](int r) { return can_release(r) && states[r] == experiment_.states[r]; });
+        const bool is_regular = is_held ? cell_.enter(states) : climb_.test_alone(states);
         has_grown = experiment_.rows > rows || (is_regular && note_kinks_in_reach());
       } while (!has_grown && !climb_.is_done() && odometer_.advance());
     }

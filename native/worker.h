@@ -36,7 +36,7 @@ class Worker {
 
   // False if some input is not finite, which leaves every answer NaN.
   bool start(const Problem& problem, const LinearTarget& given, Interrupt interrupt) {
-    problem_ = &problem, interrupt_ = interrupt, prepared_for_ = 0, visits = 0;
+    problem_ = &problem, interrupt_ = interrupt, is_prepared_ = false, visits = 0;
     for (Witness& witness : witnesses) witness.set_plain(NAN);
     return problem.is_finite && target.read(problem, given);
   }
@@ -65,7 +65,7 @@ class Worker {
   // The way to a distant null of a large problem may cross most of its kinks. So it is taken in
   // stages, and left once many have come into play. That stage's p-value bounds the null's.
   double find_p_value(int sign, double null) {
-    prepare(sign);
+    if (!witnesses[sign > 0].rows) prepare(sign);
     Witness& point = witnesses[2];
     point.copy_from(witnesses[sign > 0]);
     const double estimate = sign * target.estimate;
@@ -85,9 +85,6 @@ class Worker {
     return climb_.gains ? std::exp(critical.log_miss) : 0;
   }
 
-  // A large problem's searches depend on the kinks that earlier ones admitted. This forgets them.
-  void forget() { prepared_for_ = problem_->is_large ? 0 : prepared_for_; }
-
  private:
   Cell cell_;
   Path path_;
@@ -96,11 +93,12 @@ class Worker {
   Search search_;
   const Problem* problem_ = nullptr;
   Interrupt interrupt_{};
-  int prepared_for_ = 0;  // The sign for which `experiment` was started, or 0.
+  bool is_prepared_ = false;  // Whether `experiment` was started for this target.
 
+  // Each end of a large problem starts with its own kinks in play.
   void prepare(int sign) {
-    if (prepared_for_ == sign || (prepared_for_ && !problem_->is_large)) return;
-    experiment.start(*problem_, target, prepared_for_ = sign);
+    if (!is_prepared_ || problem_->is_large) experiment.start(*problem_, target, sign);
+    is_prepared_ = true;
   }
 
   void keep_pairs(int which) { copy(pairs[which], experiment.pair, witnesses[which].rows); }

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import jaxsvi as svi
 from bench import gaussian, groups, reach
@@ -40,18 +41,45 @@ def test_dense_settings(found):
     assert_covers(hits(setting, 20, found["target"], 0.9, method), 0.9)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "found",
-    read_lines("worst_groups.jsonl"),
-    ids=lambda f: f"{f['kind']}-{sum(f['sizes'])}-{f['target']}",
-)
-def test_settings_in_groups(found):
-    """These lines are from `python -m bench.worst --save`."""
-    setting = groups.arrays(found["kind"], found["sizes"], found["numbers"])
-    normals = np.random.default_rng(0).normal(size=(25, 32, len(setting.z0)))
+def missed(found, setting, batches):
+    """The share of 99% intervals that miss."""
+    normals = np.random.default_rng(0).normal(size=(batches, 32, len(setting.z0)))
     outcomes = [reach.outcome(found["kind"], found["target"], setting, batch) for batch in normals]
-    assert np.mean([outcome.is_missed for outcome in outcomes]) <= 0.02
+    return np.mean([outcome.is_missed for outcome in outcomes])
+
+
+def in_groups(*kinds):
+    """These lines are from `python -m bench.worst --save`."""
+    return pytest.mark.parametrize(
+        "found",
+        [f for f in read_lines("worst_groups.jsonl") if f["kind"] in kinds],
+        ids=lambda f: f"{f['kind']}-{sum(f['sizes'])}-{f['target']}",
+    )
+
+
+@pytest.mark.slow
+@in_groups(*gaussian.KINDS)
+def test_settings_in_groups(found):
+    assert missed(found, groups.arrays(found["kind"], found["sizes"], found["numbers"]), 25) <= 0.02
+
+
+@pytest.mark.slow
+@in_groups("orthant", "box")
+def test_the_same_among_idle_kinks_or_with_larger_groups(found):
+    """Each then has 200 variables. Of 192 intervals at their level, over six seldom miss."""
+    sizes = np.array(found["sizes"])
+    J, L, z0, contrast, (widths,) = groups.arrays(found["kind"], sizes, found["numbers"])
+    idle = np.eye(200 - len(z0))
+    padded = groups.Arrays(
+        *(linalg.block_diag(a, idle) for a in (J, L)),
+        *(np.pad(a, (0, len(idle))) for a in (z0, contrast)),
+        (np.pad(widths, (0, len(idle)), constant_values=1),),
+    )
+    assert missed(found, padded, 6) <= 6 / 192
+    if (is_group := sizes > 5).any():
+        sizes[is_group] = sizes[is_group] * (200 - sizes[~is_group].sum()) // sizes[is_group].sum()
+        sizes[-1] += 200 - sizes.sum()
+        assert missed(found, groups.arrays(found["kind"], sizes, found["numbers"]), 6) <= 6 / 192
 
 
 @pytest.mark.parametrize("weak", [20, slow(150)])

@@ -7,7 +7,7 @@ which keep them fast in a `vmap` over many.
 from jaxsvi._backend.batching import any_in_batch, in_equal_pieces, map_in_chunks
 from jaxsvi._backend.branches import cond_any, cond_each, safeguard_any, safeguard_each
 from jaxsvi._backend.compilation import entry_point, with_lazy_safeguards
-from jaxsvi._backend.derivatives import guard, jvp, with_derivative_of
+from jaxsvi._backend.derivatives import guard, implicit_root, jvp, with_derivative_of
 from jaxsvi._backend.host import on_host
 from jaxsvi._backend.kernels import kernel
 from jaxsvi._backend.memory import require_room
@@ -28,6 +28,7 @@ __all__ = [
     "entry_point",
     "for_each_replicate",
     "guard",
+    "implicit_root",
     "in_equal_pieces",
     "jvp",
     "kernel",

@@ -36,6 +36,13 @@ def with_derivative_of(
     return run(inputs)
 
 
+def implicit_root(function: Callable[[Array], Array], root: Array) -> Array:
+    """A known root of each entry, with its derivative by the implicit function theorem."""
+    return lax.custom_root(
+        function, root, lambda _, known: known, lambda slope, y: y / slope(jnp.ones_like(y))
+    )
+
+
 def guard(ok: Flag, function: Callable[[PyTree], T], inputs: PyTree) -> T:
     """`function(inputs)`, whose derivative unless `ok` is NaN, or zero if the caller masks it."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxsvi._backend import Program, guard, with_derivative_of
+from jaxsvi._backend import Program, guard, implicit_root, with_derivative_of
 from jaxsvi._inference.estimate import Estimate, Interval, unless_failed
 from jaxsvi._inference.intervals.cell_by_cell.experiment import Answers, Experiment
 from jaxsvi._inference.intervals.method import Target
@@ -105,7 +105,7 @@ def _with_formula(given: tuple[Experiment, Answers, Row]) -> Row:
         return jnp.take_along_axis(experiment.calibration.at(table), jnp.maximum(rank, 1), 1)[:, 0]
 
     squared_distance = lax.stop_gradient(critical(found)) + change
-    scores = of_value.implicit_root(lambda scores: critical(scores) - squared_distance, found)
+    scores = implicit_root(lambda scores: critical(scores) - squared_distance, found)
     moving = miss_at(scores)
     p_value += jnp.where(moves, moving - lax.stop_gradient(moving), 0)
     # An end that jumps to infinity has no formula, so the derivative is NaN.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsvi._backend import guard
+from jaxsvi._backend import guard, implicit_root
 from jaxsvi._inference.quantiles import SCORES, AtScores, Conditional, Rescaled, miss_at
 from jaxsvi._inference.value.interval import OptimalValue
 from jaxsvi._linalg import epsilon, rounding_of
@@ -28,13 +28,6 @@ def _first_root(rising: Callable[[Row], Row], low: Row, high: Row) -> Row:
         return jnp.where(is_short, middle, bracket[0]), jnp.where(is_short, bracket[1], middle)
 
     return lax.fori_loop(0, int(-np.log2(epsilon(low))), halve, (low, high))[1]
-
-
-def implicit_root(function: Callable[[Row], Row], root: Row) -> Row:
-    """A known root of each entry, with its derivative by the implicit function theorem."""
-    return lax.custom_root(
-        function, root, lambda _, known: known, lambda slope, y: y / slope(jnp.ones_like(y))
-    )
 
 
 def p_value(law: OptimalValue, null: Row) -> Row:

@@ -14,6 +14,7 @@ from jaxsvi._inference.covariance.jackknife import (
     degrees_of_freedom,
 )
 from jaxsvi._inference.estimate import Estimate, noisy_constraints
+from jaxsvi._inference.intervals.cell_by_cell.targets import on_basic_and_held
 from jaxsvi._inference.kinks import Linearised, margins
 from jaxsvi._inference.quantiles import Conditional, CriticalValues
 from jaxsvi._linalg import (
@@ -76,11 +77,8 @@ def _directions(model: Linearised, targets: LinearTargets) -> Float[Array, "m d"
         terms = dot(jnp.abs(on_basic), jnp.abs(matrix))
         return unless_cancelled(dot(on_basic, matrix) + on_held, terms)
 
-    def on_basic_and_held(on_v: Array, on_w: Array | int) -> tuple[Array, Array]:
-        return jnp.where(basic[None], on_v, on_w), jnp.where(basic[None], on_w, on_v)
-
-    primal, primal_held = on_basic_and_held(targets.primal, 0)
-    dual, dual_held = on_basic_and_held(targets.dual_v, targets.dual_w)
+    primal, primal_held = on_basic_and_held(model, targets.primal, 0)
+    dual, dual_held = on_basic_and_held(model, targets.dual_v, targets.dual_w)
     effect = slopes(primal, primal_held)
     is_on_a_bound = ~basic & ((held <= bounds.lower) | (held >= bounds.upper))
     holds = targets.own & jnp.where(bounds.is_row, basic, is_on_a_bound)[None]

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._backend import any_in_batch, map_in_chunks
+from jaxsvi._inference.intervals.cell_by_cell.targets import on_basic_and_held
 from jaxsvi._inference.kinks import Linearised
 from jaxsvi._linalg import dot, exchange, nonzero_or_one, ratio_or_zero, row_norms, safe_sqrt
 from jaxsvi._native.cells import Condition, LinearTargets, Points, State
@@ -40,11 +41,9 @@ def places(
 ) -> Place:
     """For some points of each target. A goal is the null, or ± the critical value of an end."""
     (matrix, values, held, basic), size = model.tableau, model.size
-    on_v = targets.primal + targets.dual_v
-    on_basic = jnp.where(basic[None], on_v, targets.dual_w)
-    on_held = jnp.where(basic[None], targets.dual_w, on_v)
+    on_basic, on_held = on_basic_and_held(model, targets.primal + targets.dual_v, targets.dual_w)
     rows = dot(on_basic, matrix).at[:, :size].add(on_held)
-    observed = dot(jnp.where(basic[None], targets.dual_v, targets.dual_w), values)
+    observed = dot(on_basic_and_held(model, targets.dual_v, targets.dual_w)[0], values)
 
     def involved(states: Array, face: Array) -> Array:
         def wide(array: Array) -> Array:

@@ -22,6 +22,14 @@ def in_tableau(fit: Estimate, model: Linearised, target: Target) -> LinearTarget
     return LinearTargets(primal, jnp.zeros_like(primal), jnp.zeros_like(primal), own)
 
 
+def on_basic_and_held(
+    model: Linearised, on_v: Float[Array, "m size"], on_w: Float[Array, "m size"] | int
+) -> tuple[Float[Array, "m size"], Float[Array, "m size"]]:
+    """Coefficients on each pair's v and w, as those on its basic and held quantity at the fit."""
+    basic = model.tableau.basic[None]
+    return jnp.where(basic, on_v, on_w), jnp.where(basic, on_w, on_v)
+
+
 def origin_of(fit: Estimate, target: Target) -> Float[Array, " m"]:
     """The value from which `in_tableau` measures each target."""
     return fit._enlarged_x[target.entries] if target.is_z else target.value
