@@ -12,6 +12,7 @@ from scipy import stats
 
 from jaxsvi._native import cells
 from jaxsvi._native.cells import LinearProblem, LinearTargets, Question, Settings, search_cells
+from jaxsvi._progress import progress_bar
 from tests.helpers import close
 
 SETTINGS = Settings(np.inf, np.inf, 7, 7, 1, 9, asked=1.5, miss=0.1, rows=8, fewest_rows=2)
@@ -105,3 +106,11 @@ def test_a_long_search_shows_progress_and_ends_at_ctrl_c():
             assert process.communicate(timeout=300)[0] == "True\n"
         finally:
             process.kill()
+
+
+def test_a_long_wait_shows_no_bar_where_its_caller_hides_its_own(capsys):
+    with progress_bar(False, total=1), progress_bar(True, total=7) as bar:
+        bar.update(7)
+    assert not capsys.readouterr().err
+    with progress_bar(True, total=7):
+        assert "/7" in capsys.readouterr().err
