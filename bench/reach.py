@@ -33,8 +33,9 @@ def _outcome(kind, is_z, method, level, setting, normals):
     J, L, z0, contrast, limits = setting
     S, method = groups.make_set(kind, limits), read_method(method)
     x0, table = S.project(z0), method.critical_value(level, 1, len(z0), gaussian.FREEDOM)
-    # The truth is itself known only to rounding.
-    truth, rounding = z0[0] if is_z else contrast @ x0, 1e-9 * jnp.abs(contrast) @ jnp.abs(z0)
+    truth = z0[0] if is_z else contrast @ x0
+    # The truth is itself known only to rounding, which a projection spreads among the entries.
+    rounding = jnp.abs(contrast) @ (1e-9 * (jnp.abs(z0) + jnp.abs(x0)) + 1e-13 * jnp.abs(z0).max())
     function = None if is_z else trace("of", Partial(gaussian.product, contrast[None]), z0)
 
     def one(normal):
@@ -44,10 +45,11 @@ def _outcome(kind, is_z, method, level, setting, normals):
         fit = dataclasses.replace(fit, degrees_of_freedom=gaussian.FREEDOM)
         target = Target(fit, function, "z" if is_z else "x")
         gap, is_first = truth - target.value[0], jnp.arange(len(target.value)) == 0
-        past = truth + 1e-6 * gap  # A search stops once it is within rounding of this.
+        # The truth may be a vertex, which no search can pass.
+        near = truth - 1e-10 * gap
         stops = (
-            jnp.where(is_first & (gap < 0), past, jnp.inf),
-            jnp.where(is_first & (gap > 0), past, -jnp.inf),
+            jnp.where(is_first & (gap < 0), near, jnp.inf),
+            jnp.where(is_first & (gap > 0), near, -jnp.inf),
         )
         experiment = Experiment.of(fit, target, table)
         answers = experiment.search(method._question, stops)

@@ -110,3 +110,16 @@ def test_the_public_hidden_cells():
         rate = hits(first_variable(**case), 20, "contrasts", 0.9).mean()
         print(name, rate)
         assert rate >= 0.88
+
+
+@pytest.mark.slow
+def test_rounding_does_not_reject_a_truth_at_a_vertex():
+    """J has the condition number 1e6, and the low end is the vertex itself."""
+    found = next(f for f in read_lines("worst_groups.jsonl") if f["kind"] == "degenerate")
+    J, L, z0, _, limits = groups.arrays("degenerate", found["sizes"], found["numbers"])
+    setting = gaussian.Experiment(J, L, groups.make_set("degenerate", limits), z0, np.eye(40)[:1])
+    fits = setting.fits(np.random.default_rng(0).normal(size=(32, 40)))
+    first = setting.target("contrasts")[0]
+    assert np.all(fits.confidence_interval(0.99, of=first).low <= 0)
+    assert np.median(fits.p_value(0, of=first)) > 0.5
+    assert np.mean(fits.p_value(0, of=first) <= 0.05) < 0.1

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._backend import with_derivative_of
 from jaxsvi._inference.estimate import Estimate, Hull
@@ -30,6 +30,9 @@ from jaxsvi._native.cells import (
     search_cells,
 )
 from jaxsvi._trees import record, static
+
+# A search takes a gain for rounding if it is within twice this share of the end and its error.
+_LEAST_GAIN = 2.0**-33
 
 
 class Answers(NamedTuple):
@@ -89,17 +92,25 @@ class Experiment:
         )
         endless = jnp.array([[-jnp.inf, jnp.inf]], ends.dtype)
         ends = jnp.where(self.has_unknown_noise[:, None], endless, ends)
-        # An end may be a vertex, and so may the truth. Rounding must not come between them.
-        finite = lax.stop_gradient(jnp.where(jnp.isfinite(ends), ends, 0))
-        size = jnp.abs(lax.stop_gradient(self.origin)) + jnp.max(jnp.abs(finite), axis=1)
-        margin = jnp.where(ends[:, 0] < ends[:, 1], 16 * epsilon(ends) * size, 0)
-        low, high = self.origin + (ends[:, 0] - margin), self.origin + (ends[:, 1] + margin)
+        below, above = self._margins(lax.stop_gradient(ends), answers.points.condition[:, :2]).T
+        low, high = self.origin + (ends[:, 0] - below), self.origin + (ends[:, 1] + above)
         is_pinned = low == high
         return Hull(
             jnp.where(is_pinned | (low > self.estimate), self.estimate, low),
             jnp.where(is_pinned | (high < self.estimate), self.estimate, high),
             self.calibration.degrees_of_freedom,
         )
+
+    def _margins(self, ends: Float[Array, "m 2"], conditions: Int[Array, "m 2"]) -> Array:
+        """An end may be a vertex, and so may the truth. Rounding must not come between them."""
+        own = jnp.abs(jnp.where(jnp.isfinite(ends), ends, 0))
+        reach = jnp.max(own, axis=1, keepdims=True)
+        of_sum = 16 * epsilon(ends) * (jnp.abs(lax.stop_gradient(self.origin))[:, None] + reach)
+        is_plain = (conditions == int(Condition.CRITICAL)) | (
+            conditions == int(Condition.NO_FORMULA)
+        )
+        of_search = jnp.where(is_plain, 0, _LEAST_GAIN * (4 * own + reach))
+        return jnp.where(ends[:, :1] < ends[:, 1:], of_sum + of_search, 0)
 
 
 def _with_formula(both: tuple[Experiment, Answers]) -> Float[Array, "m 2"]:
