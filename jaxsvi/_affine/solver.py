@@ -123,6 +123,9 @@ def _finish(
     # A pivot on rounding error gives a huge point, whose relative residual is tiny all the same.
     data = system.data_size()
     sane = (data == 0) | (jnp.max(jnp.abs(v)) * epsilon(v) <= 0.03 * data)
+    if size > q:
+        # At a vertex it may leave the point right, but more rows tight than variables free.
+        sane &= jnp.sum(jnp.where(tableau.basic, jnp.where(bounds.is_row, -1.0, 1.0), 0)) >= 0
     solved = (residual <= tolerance(v)) & sane
     status = first_status((solved, Status.OK), default=Status.NOT_CONVERGED)
     return Attempt(tableau, v, residual, pivots, status)
