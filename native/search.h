@@ -212,6 +212,27 @@ class Search {
       start_from(climb_.best->states, climb_.best->rows);
       release();
       if (climb_.visit(start_)) cross_each_kink();
+      if (climb_.best->condition == kNearest) go_round_the_best_point();
+    }
+  }
+
+  // Where its kinks pin the target, an ascent has no slope to follow. The way on may then cross
+  // several of them at once, so each cell that meets there is tested, in a Gray code.
+  void go_round_the_best_point() {
+    const Witness& best = *climb_.best;
+    int count = 0;
+    for (int r = kParts; r < best.rows && count < kFewKinks; r++) {
+      if (best.face[r] && !is_own(r))
+        set(crossings_[count++], Crossing{{r, best.face[r]}, kNoFacet});
+    }
+    const int gains = climb_.gains, rows = best.rows;
+    copy(origin_, best.states, rows);
+    for (int step = 1; step < 1 << count && goes_on() && climb_.gains == gains; step++) {
+      start_from(origin_, rows);
+      for (int i = 0; i < count; i++) {
+        if ((step ^ step >> 1) >> i & 1) crossings_[i].apply(start_);
+      }
+      climb_.test_alone(start_);
     }
   }
 
