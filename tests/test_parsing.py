@@ -80,6 +80,17 @@ def test_what_is_refused(text, message):
         svi.parse_constraints(text, NAMES)
 
 
+@pytest.mark.parametrize("joined", [list, ", ".join])
+def test_ten_thousand_constraints(joined):
+    names = [f"x[{j}]" for j in range(10_000)]
+    parts = [f"2 * {name} <= {j}" for j, name in enumerate(names)]
+    assert np.array_equal(svi.parse_constraints(joined(parts), names).upper, np.arange(10_000) / 2)
+    parts[7000] = "x[7000] * x[1] <= 1"
+    with pytest.raises(ValueError, match=r"x\[7000\] \* x\[1\].*not linear") as caught:
+        svi.parse_constraints(joined(parts), names)
+    assert len(str(caught.value)) < 250
+
+
 def test_text_is_never_run(tmp_path):
     made = tmp_path / "made"
     with pytest.raises(ValueError, match="is not a variable"):

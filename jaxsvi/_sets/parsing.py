@@ -1,7 +1,8 @@
 """Linear constraints written as text. They are parsed here, and never run as code."""
 
-import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, NoReturn, TypeAlias
 
 import jax.numpy as jnp
@@ -11,19 +12,16 @@ from jaxsvi._data.labels import Names, nearest_names
 from jaxsvi._sets.base import Description, Set
 from jaxsvi._sets.box import Box
 from jaxsvi._sets.polyhedron import Polyhedron
+from jaxsvi._sets.tokens import SHAPE, SHAPES, Spellings, Token, tokens
 from jaxsvi._trees import is_traced
 from jaxsvi._types import Unchecked
 
 Text: TypeAlias = str | Sequence[str]
 
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_SYMBOL = re.compile(r"[<>=!]=|\*\*|[-+*/()<>=≤≥,;&\n]|and\b")
-_SHAPES = ("increasing", "decreasing", "convex", "concave")
-_SHAPE = re.compile(rf"({'|'.join(_SHAPES)})\s*\(((`.*?`|\(.*?\)|[^()`])*)\)")
-_WORD = re.compile(r"[\w.]+(\(.*?\))?(\[.*?\])?")
 _SIGNS = {"<=": 1, "≤": 1, ">=": -1, "≥": -1, "==": 0, "=": 0}
 _SEPARATORS = (",", ";", "&", "and", "\n")
 _DEEPEST = 100
+_MOST_QUOTED = 80  # Characters of the text, in an error.
 
 
 class Level(NamedTuple):
@@ -46,129 +44,154 @@ class Vocabulary(NamedTuple):
     shape: Callable[[str, str], np.ndarray] = _no_shapes  # Gives rows that must not be positive.
 
 
-class _Token(NamedTuple):
-    kind: str  # "number", "name", "shape", or the symbol itself.
-    text: str
+class _Linear(NamedTuple):
+    """An expression. Its coefficients are by a variable's position, or by a factor's name.
+
+    That of a factor is the sum of those of its levels.
+    """
+
+    coefficients: dict[int | str, float]
+    constant: float = 0
+
+    @property
+    def is_constant(self) -> bool:
+        return not any(self.coefficients.values())
+
+    def mapped(self, function: Callable[[float], float]) -> "_Linear":
+        coefficients = {key: function(value) for key, value in self.coefficients.items()}
+        return _Linear(coefficients, function(self.constant))
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple[int, "_Linear"]]) -> "_Linear":
+        """Each term comes with its sign."""
+        coefficients: dict[int | str, float] = {}
+        constant = 0.0
+        for sign, term in terms:
+            constant += sign * term.constant
+            for key, value in term.coefficients.items():
+                coefficients[key] = coefficients.get(key, 0) + sign * value
+        return cls(coefficients, constant)
 
 
-def _spelling(name: str) -> str:
-    """A pattern that forgives spaces around punctuation, as in I(a**2) for I(a ** 2)."""
-    pieces = re.findall(r"\w+(?: +\w+)*|\S", name)
-    return " *".join(map(re.escape, pieces)) + (r"(?!\w)" if re.search(r"\w$", name) else "")
+class _Row(NamedTuple):
+    coefficients: dict[int, float]  # None of them is zero.
+    limit: float
+    is_equality: bool
 
 
 class _Parser:
-    """An expression is a vector: its coefficients, a count for each factor, and its constant."""
-
-    def __init__(self, argument: str, text: str, words: Vocabulary) -> None:
-        self.argument, self.text, self.words = argument, text, words
-        self.levels = words.levels or {}
-        self.factors = sorted({level.relative_to or "" for level in self.levels.values()} - {""})
-        self.q, self.depth = len(words.names), 0
+    def __init__(self, argument: str, words: Vocabulary) -> None:
+        self.argument, self.words, self.levels = argument, words, words.levels or {}
         self.known = [name for name in (*words.names, *self.levels) if name.strip()]
-        self.ahead = [_Token("end", "the end"), *reversed(list(self._tokens()))]
+        self.spellings, self.counts = Spellings(self.known), Counter(words.names)
+        self.positions = {name: j for j, name in enumerate(words.names)}
+
+    def rows(self, text: str) -> Iterator[_Row]:
+        self.text, self.ahead, self.depth = text, list(tokens(text, self.spellings))[::-1], 0
+        for token in reversed(self.ahead):
+            self.reached = token.start
+            if token.kind == "word":
+                self._unknown(token.text)
+            if token.kind == "stray":
+                self.fail(f"{token.text!r} has no meaning in it. Put an unusual name in backticks.")
+        while not self.take("end"):
+            if (call := self.take("shape")) and (shape := SHAPE.match(call.text)):
+                for row in self.words.shape(shape[1], shape[2]):
+                    yield _Row({int(j): row[j] for j in np.flatnonzero(row)}, 0, False)
+            elif not self.take(*_SEPARATORS):
+                yield from self._chain()
 
     def fail(self, cause: str) -> NoReturn:
-        raise ValueError(f"`{self.argument}` has the constraint {self.text!r}. {cause}")
+        """Of a long text, only the part that was reached is quoted."""
+        first = max(min(self.reached - _MOST_QUOTED // 2, len(self.text) - _MOST_QUOTED), 0)
+        last = first + _MOST_QUOTED
+        part = "..." * (first > 0) + self.text[first:last] + "..." * (last < len(self.text))
+        raise ValueError(f"`{self.argument}` has the constraint {part!r}. {cause}")
 
     def _unknown(self, word: str) -> NoReturn:
         could_be_shape = word.endswith(")") and self.words.shape is not _no_shapes
-        shapes = f" The shapes are {'(), '.join(_SHAPES)}()." * could_be_shape
+        shapes = f" The shapes are {'(), '.join(SHAPES)}()." * could_be_shape
+        word = word[:_MOST_QUOTED]
         self.fail(f"{word!r} is not a variable. {nearest_names(word, self.known)}{shapes}")
 
-    def _tokens(self) -> Iterator[_Token]:
-        names = sorted(self.known, key=len, reverse=True)
-        any_name = re.compile("|".join(f"({_spelling(name)})" for name in names) or "(?!)")
-        rest = self.text
-        while rest := rest.lstrip(" \t\r"):
-            name, number = any_name.match(rest), _NUMBER.match(rest)
-            if found := re.match(r"`(.*?)`", rest):
-                yield _Token("name", found[1])
-            elif name and not (number and number.end() >= name.end()):
-                yield _Token(
-                    "name", name[0] if name[0] in names else names[(name.lastindex or 1) - 1]
-                )
-                found = name
-            elif found := number or _SHAPE.match(rest):
-                yield _Token("number" if number else "shape", found[0])
-            elif found := _SYMBOL.match(rest):
-                yield _Token(found[0], repr(found[0]))
-            elif word := _WORD.match(rest):
-                self._unknown(word[0])
-            else:
-                self.fail(f"{rest[0]!r} has no meaning in it. Put an unusual name in backticks.")
-            rest = rest[found.end() :]
+    def take(self, *kinds: str) -> Token | None:
+        if self.ahead[-1].kind not in kinds:
+            return None
+        self.reached = self.ahead[-1].start
+        return self.ahead.pop()
 
-    def take(self, *kinds: str) -> _Token | None:
-        return self.ahead.pop() if self.ahead[-1].kind in kinds else None
-
-    def _named(self, name: str) -> np.ndarray:
-        value = np.zeros(self.q + len(self.factors) + 1)
-        if self.words.names.count(name) > 1:
+    def _named(self, name: str) -> _Linear:
+        if self.counts[name] > 1:
             self.fail(f"It goes by name, but {name!r} is a duplicate label.")
-        if name in self.words.names:
-            value[self.words.names.index(name)] = 1
-        elif level := self.levels.get(name):
-            if level.objection:
-                self.fail(f"The level {name!r} {level.objection}.")
-            value[:-1] = [*level.row, *(level.relative_to == factor for factor in self.factors)]
-        else:
+        if name in self.positions:
+            return _Linear({self.positions[name]: 1})
+        if not (level := self.levels.get(name)):
             self._unknown(name)
+        if level.objection:
+            self.fail(f"The level {name!r} {level.objection}.")
+        value = _Linear({int(j): level.row[j] for j in np.flatnonzero(level.row)})
+        if level.relative_to:
+            value.coefficients[level.relative_to] = 1
         return value
 
-    def _atom(self) -> np.ndarray:
-        token, self.depth = self.ahead.pop(), self.depth + 1
+    def _atom(self) -> _Linear:
+        token, self.depth = self.take("+", "-", "(", "number", "name"), self.depth + 1
+        if not token:
+            self.fail(f"A name or a number is wanted before {self.ahead[-1].text}.")
         if self.depth > _DEEPEST:
             self.fail("It is nested too deeply.")
-        if token.kind in ("+", "-"):
-            value = self._atom() * (1 if token.kind == "+" else -1)
-        elif token.kind == "(":
+        if token.kind == "(":
             value = self._sum()
             if not self.take(")"):
                 self.fail("A bracket is not closed.")
         elif token.kind == "number":
-            value = np.pad([float(token.text)], (self.q + len(self.factors), 0))
+            value = _Linear({}, float(token.text))
         elif token.kind == "name":
             value = self._named(token.text)
         else:
-            self.fail(f"A name or a number is wanted before {token.text}.")
+            value = _Linear.total([(1 if token.kind == "+" else -1, self._atom())])
         self.depth -= 1
         return value
 
-    def _product(self) -> np.ndarray:
+    def _product(self) -> _Linear:
         value = self._atom()
         while operator := self.take("*", "/", "**"):
-            other, divides = self._atom(), operator.kind == "/"
-            if operator.kind == "**" or (other[:-1].any() and (divides or value[:-1].any())):
+            other = self._atom()
+            if operator.kind == "*" and value.is_constant:
+                value, other = other, value
+            if operator.kind == "**" or not other.is_constant:
                 self.fail("It is not linear. For such a limit, see `Problem(constraints=...)`.")
-            value, number = (other, value[-1]) if other[:-1].any() else (value, other[-1])
-            value = value / number if divides else value * number
+            number = np.float64(other.constant)
+            value = value.mapped(number.__mul__ if operator.kind == "*" else number.__rtruediv__)
         return value
 
-    def _sum(self) -> np.ndarray:
-        value = self._product()
+    def _sum(self) -> _Linear:
+        terms = [(1, self._product())]
         while operator := self.take("+", "-"):
-            value = value + self._product() * (1 if operator.kind == "+" else -1)
-        return value
+            terms.append((1 if operator.kind == "+" else -1, self._product()))
+        return _Linear.total(terms)
 
-    def _row(self, difference: np.ndarray) -> tuple[np.ndarray, float]:
-        if not np.isfinite(difference).all():
+    def _row(self, difference: _Linear, is_equality: bool) -> _Row:
+        numbers = difference.coefficients
+        if not all(map(math.isfinite, (difference.constant, *numbers.values()))):
             self.fail("A number in it is not finite.")
-        for factor, count in zip(self.factors, difference[self.q : -1], strict=True):
-            if abs(count) > 1e-12 * np.abs(difference[:-1]).max():
+        largest = max(map(abs, numbers.values()), default=0)
+        for factor, count in numbers.items():
+            if isinstance(factor, str) and abs(count) > 1e-12 * largest:
                 self.fail(
                     f"The levels of {factor} have effects only against each other. Compare two "
                     "of them, or drop the intercept with `0 +` in the formula."
                 )
-        if not difference[: self.q].any():
+        row = {j: value for j, value in numbers.items() if isinstance(j, int) and value}
+        if not row:
             self.fail("A comparison in it limits no variable.")
-        return difference[: self.q], -float(difference[-1])
+        return _Row(row, -difference.constant, is_equality)
 
-    def _chain(self) -> Iterator[tuple[np.ndarray, float, bool]]:
+    def _chain(self) -> Iterator[_Row]:
         left, compared = self._sum(), False
         while operator := self.take(*_SIGNS):
             right, sign, compared = self._sum(), _SIGNS[operator.kind], True
-            yield *self._row((sign or 1) * (left - right)), not sign
+            yield self._row(_Linear.total([(sign or 1, left), (-(sign or 1), right)]), not sign)
             left = right
         if strict := self.take("<", ">", "!="):
             self.fail(f"An estimate may lie on its limit, so write <= or >=, not {strict.text}.")
@@ -177,13 +200,12 @@ class _Parser:
         if not compared:
             self.fail("A part of it has none of <=, >= and ==. Decimals take a point.")
 
-    def rows(self) -> Iterator[tuple[np.ndarray, float, bool]]:
-        """Each row, its limit, and whether it is an equality."""
-        while not self.take("end"):
-            if (token := self.take("shape")) and (shape := _SHAPE.match(token.text)):
-                yield from ((row, 0, False) for row in self.words.shape(shape[1], shape[2]))
-            elif not self.take(*_SEPARATORS):
-                yield from self._chain()
+
+def _dense(rows: list[_Row], q: int) -> tuple[np.ndarray, np.ndarray]:
+    matrix = np.zeros((len(rows), q))
+    for entries, row in zip(matrix, rows, strict=True):
+        entries[list(row.coefficients)] = list(row.coefficients.values())
+    return matrix, np.array([row.limit for row in rows], float)
 
 
 def is_text(value: Unchecked) -> bool:
@@ -198,23 +220,23 @@ def parse(argument: str, constraints: Unchecked, words: Vocabulary) -> Descripti
             f'`{argument}` must be text such as "a >= 0", or a list of it, not {constraints!r}.'
         )
     q, texts = len(words.names), [constraints] if isinstance(constraints, str) else constraints
+    parser = _Parser(argument, words)
     with np.errstate(all="ignore"):
-        found = [row for text in texts for row in _Parser(argument, text, words).rows()]
+        found = [row for text in texts for row in parser.rows(text)]
     lower, upper = np.full(q, -np.inf), np.full(q, np.inf)
-    general: tuple[list[np.ndarray], ...] = ([], [])
-    for row, limit, is_equality in found:
-        j, *others = np.flatnonzero(row)
-        if others:
-            general[is_equality].append(np.append(row, limit))
+    general: tuple[list[_Row], ...] = ([], [])
+    for row in found:
+        if len(row.coefficients) != 1:
+            general[row.is_equality].append(row)
             continue
-        if is_equality or row[j] < 0:
-            lower[j] = max(lower[j], limit / row[j] + 0)
-        if is_equality or row[j] > 0:
-            upper[j] = min(upper[j], limit / row[j] + 0)
+        ((j, weight),) = row.coefficients.items()
+        if row.is_equality or weight < 0:
+            lower[j] = max(lower[j], row.limit / weight + 0)
+        if row.is_equality or weight > 0:
+            upper[j] = min(upper[j], row.limit / weight + 0)
     _require_room(argument, words.names, lower, upper)
-    A, A_eq = (np.reshape(rows, (-1, q + 1)) for rows in general)
-    rows = {"A": A[:, :q], "b": A[:, q], "A_eq": A_eq[:, :q], "b_eq": A_eq[:, q]}
-    return Description.of(lower=lower, upper=upper, **rows)
+    (A, b), (A_eq, b_eq) = (_dense(rows, q) for rows in general)
+    return Description.of(lower=lower, upper=upper, A=A, b=b, A_eq=A_eq, b_eq=b_eq)
 
 
 def _require_room(argument: str, names: Names, lower: Unchecked, upper: Unchecked) -> None:
