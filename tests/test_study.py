@@ -276,6 +276,24 @@ def test_a_sampler_that_calls_python_is_judged_by_all_its_draws(tmp_path):
         censored(4.0)
 
 
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda key, n: GENERATOR.normal(size=(n, 1)),
+        lambda key, n: np.random.default_rng(0).normal(size=(n, 1)),
+        lambda key, n: jax.random.normal(jax.random.key(0), (n, 1)),
+        lambda key, n: jax.random.normal(key, (n, 1)) + GENERATOR.normal(size=(n, 1)),
+        lambda key, n: jax.random.normal(key, (n, 1)) + GENERATOR.normal(),
+    ],
+)
+def test_a_sampler_whose_draws_would_freeze_is_refused(sampler):
+    with pytest.raises(ValueError, match="must draw everything from its `key`"):
+        run(problem=svi.Problem(lambda x, y: x - y, svi.Reals(1)), sampler=sampler, truth=[0])
+
+
 def test_progress_bar(capsys):
     run(progress=True)
     assert "/3001" in capsys.readouterr().err

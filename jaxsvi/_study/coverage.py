@@ -32,6 +32,7 @@ from jaxsvi._study.checkpoint import probe_of, resume, settings_of
 from jaxsvi._study.methods import StudyMethod, read_methods, with_methods
 from jaxsvi._study.study import Study
 from jaxsvi._study.tally import Plan, StudyInputs, default_chunk, tally, target_of
+from jaxsvi._trees import is_traced
 from jaxsvi._types import PerVariable, Unchecked
 
 # A round is long enough to hide its start-up, and short enough for the bar and for checkpoints.
@@ -70,7 +71,7 @@ def coverage_study(
     Args:
         key: A JAX random key.
         problem: F and the set.
-        sampler: Draws one replicate of n scenarios with `jax.random`.
+        sampler: Draws one replicate of n scenarios from its key, with `jax.random`.
         n: Scenarios in a replicate.
         replicates: How many to draw.
         truth: z0, which is x0 - E[F(x0, ξ)]. With estimated constraints it is the enlarged
@@ -202,7 +203,29 @@ def _read_truth(truth: Unchecked, data: Data, only_x: bool) -> Float[Array, "...
 
 
 def _trace_sampler(sampler: Unchecked, key: PRNGKeyArray, n: int) -> tuple[Program, Unchecked]:
+    """It is traced once for all replicates, so any other randomness than its key's would freeze."""
     require_function("sampler", sampler)
+    (program, shapes), (again, _) = (_traced(sampler, key, n) for _ in range(2))
+    is_repeatable = program.code.fingerprint.digest == again.code.fingerprint.digest and all(
+        a is b or is_traced((a, b)) or _are_equal(a, b)
+        for a, b in zip(program.constants, again.constants, strict=True)
+    )
+    if not (is_repeatable and program.uses_its_inputs):
+        raise ValueError(
+            "`sampler` must draw everything from its `key`, with `jax.random`. What NumPy's or "
+            "Python's generators draw would be the same in every replicate. For such draws, stack "
+            "the replicates and use `fit_batch`."
+        )
+    return program, shapes
+
+
+def _are_equal(a: Array, b: Array) -> bool:
+    if jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key):
+        a, b = jax.random.key_data(a), jax.random.key_data(b)
+    return np.array_equal(a, b, equal_nan=True)
+
+
+def _traced(sampler: Unchecked, key: PRNGKeyArray, n: int) -> tuple[Program, Unchecked]:
     try:
         return trace_tree(lambda key: sampler(vectorised_key(key), n), key)
     except (NotImplementedError, TypeError, ValueError):

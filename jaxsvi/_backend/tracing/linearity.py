@@ -1,4 +1,4 @@
-"""Whether a traced function is affine in some of its inputs, and whether it may jump."""
+"""Whether a traced function depends on some of its inputs, is affine in them, or may jump."""
 
 from collections.abc import Sequence
 
@@ -50,6 +50,12 @@ def is_affine(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
     if jaxpr.effects or _degrees(jaxpr, inputs)[0] > AFFINE:
         return False
     return _has_constant_slope(jaxpr, [k for k, degree in enumerate(inputs) if degree == AFFINE])
+
+
+def depends_on(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
+    """Whether the marked inputs, or an effect, can change any output. It errs towards yes."""
+    inputs = [NONLINEAR if mark else CONSTANT for mark in marked]
+    return bool(jaxpr.effects) or max(_degrees(jaxpr, inputs), default=CONSTANT) > CONSTANT
 
 
 def _has_constant_slope(jaxpr: Jaxpr, moving: list[int]) -> bool:

@@ -16,7 +16,7 @@ from jaxsvi._backend.meshes import mesh_of
 from jaxsvi._backend.platforms import for_this_platform
 from jaxsvi._backend.tracing.fingerprint import fingerprint
 from jaxsvi._backend.tracing.jaxprs import opened
-from jaxsvi._backend.tracing.linearity import is_affine, may_jump
+from jaxsvi._backend.tracing.linearity import depends_on, is_affine, may_jump
 from jaxsvi._backend.tracing.portable import PortableJaxpr, portable
 from jaxsvi._trees import record, static
 from jaxsvi._types import Foreign
@@ -73,6 +73,12 @@ class Program:
     @property
     def may_jump(self) -> bool:
         return may_jump(self.code.jaxpr)
+
+    @property
+    def uses_its_inputs(self) -> bool:
+        return depends_on(
+            self.code.jaxpr, [False] * len(self.constants) + [True] * len(self.inputs)
+        )
 
     def is_affine_in(self, marked: Sequence[bool]) -> bool:
         """Whether the program is affine in the marked input leaves. It errs towards no."""
