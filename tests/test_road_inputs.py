@@ -90,3 +90,17 @@ def test_weights_count_as_repeated_days():
     network, counts = days(ND), np.arange(N) % 3
     repeated = network | {"demand": np.repeat(network["demand"], counts, axis=0)}
     close(models.road_network(**network, weights=counts).x, models.road_network(**repeated).x, 1e-8)
+
+
+def test_a_fixed_cost_is_added_to_the_time():
+    """With straight curves, 1 + v / 4 + toll = 2 + (trips - v) / 2 for the first road's flow v."""
+    tolls, trips = np.array([0.2, 0.9, 1.1, 1.8]), np.array([[0, 10.0], [0, 0]])
+    roads = {"tail": [0, 0], "head": [1, 1], "free_flow": [1, 2], "capacity": 4, "b": 1, "power": 1}
+    fit = models.road_network(demand=trips, fixed_cost=np.outer(tolls, [1, 0]), **roads)
+    close((fit.x, fit.time), ([20 / 3, 10 / 3], [11 / 3, 11 / 3]))
+    error = tolls.std(ddof=1) / 2
+    for of, slope in (("x", 4 / 3), ("time", 2 / 3)):
+        low, high = fit.confidence_interval(of=of, method="wald")
+        close(high[0] - low[0], 2 * 1.959963984540054 * slope * error, 1e-6)
+    with pytest.raises(ValueError, match="`fixed_cost` is -1 for link 0"):
+        models.road_network(demand=trips, fixed_cost=[-1, 0], **roads)

@@ -168,7 +168,7 @@ def intervals(
     asked, function = {each.of for each in wanted}, wanted[0].function
     needed = {
         "x": bool(asked & {"x", "time"}),
-        "time": "time" in asked and len(fit._scenarios.curves.delay) > 1,
+        "time": "time" in asked and max(map(len, fit._scenarios.curves[:2])) > 1,
         "total_time": "total_time" in asked,
     }
     named = tuple(of for of in needed if needed[of])

@@ -91,6 +91,7 @@ def _is_valid(name: str, arrays: dict[str, Unchecked]) -> Unchecked:
 _RULES = {
     "demand": "It must be finite and not negative.",
     "free_flow": "It must be finite and not negative.",
+    "fixed_cost": "It must be finite and not negative.",
     "b": "It must be finite and not negative.",
     "capacity": "It must be positive. Leave a closed link out, and give b = 0 if one never jams.",
     "power": "It must be at least 1, or 0 for a constant time.",
@@ -136,8 +137,9 @@ def _conditions(arrays: dict[str, Float[Array, "..."]]) -> Conditions:
     ratio = unit / jnp.where((capacity > 0) & (capacity < jnp.inf), capacity, unit)
     delay = jnp.where((capacity < jnp.inf) & (power > 0), b * free_flow * ratio**power, 0)
     is_valid = jnp.all(jnp.array([jnp.all(_is_valid(name, arrays)) for name in _RULES]))
+    empty_time = free_flow * jnp.where(power == 0, 1 + b, 1) + arrays["fixed_cost"]
     curves = Curves(
-        free_flow * jnp.where(power == 0, 1 + b, 1),
+        empty_time,
         jnp.where(is_valid, delay, jnp.nan),
         unit[0],
         jnp.where(power == 0, 1, power)[0],

@@ -69,6 +69,7 @@ def road_network(
     *,
     b: Numbers = 0.15,
     power: Numbers = 4,
+    fixed_cost: Numbers = 0,
     first_through: int = 0,
     covariance: CovarianceChoice = None,
     names: Sequence[Hashable] | None = None,
@@ -88,6 +89,8 @@ def road_network(
             origin. Zone k is node k. Trips within a zone use no link.
         free_flow, capacity: Of shape (links,) or (n, links), or one number for all links.
         b, power: For all links or for each.
+        fixed_cost: A toll or a cost for distance, in units of time and with a shape as for
+            `free_flow`. It is added to each link's time, whatever its flow.
         first_through: The nodes below this carry no through traffic.
         covariance, weights: As in `fit`, but not a matrix.
         names: The links'. By default they are such as "0->1".
@@ -106,7 +109,7 @@ def road_network(
     """
     if is_traced(tolerance) or np.ndim(tolerance) or not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must be a plain number between 0 and 1, not {tolerance!r}.")
-    tables = {"free_flow": free_flow, "capacity": capacity}
+    tables = {"free_flow": free_flow, "capacity": capacity, "fixed_cost": fixed_cost}
     roads = read_roads(tail, head, demand, first_through, names, **tables, b=b, power=power)
     layout, dtype, sampling = roads.layout, roads.scenarios.demand.dtype, None
     if roads.n:
