@@ -202,6 +202,20 @@ def test_without_jit():
         close((*one(Xs[0], ys[0]), curved(0.5, Xs[0], ys[0])), wanted)
 
 
+@pytest.mark.slow
+def test_a_batch_and_a_study_without_jit():
+    means, key = svi.Problem(lambda x, y: x - y, svi.Orthant(2)), jax.random.key(0)
+    options = {"n": 9, "replicates": 8, "truth": [0, 0], "methods": "wald_z"}
+
+    def study():
+        return svi.coverage_study(key, means, lambda k, n: jax.random.normal(k, (n, 2)), **options)
+
+    expected = study().width["wald_z"]
+    with jax.disable_jit():
+        close(svi.fit_batch(means, Xs).x, np.mean(Xs, axis=1).clip(0))
+        close(study().width["wald_z"], expected)
+
+
 def exported(function, *shapes):
     scope = jax.export.SymbolicScope()
     types = [jax.ShapeDtypeStruct(jax.export.symbolic_shape(s, scope=scope), float) for s in shapes]

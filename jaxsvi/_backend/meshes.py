@@ -111,9 +111,17 @@ def per_device(
 ) -> Callable[..., T]:
     """`jax.shard_map` over the automatic axes, with these specifications."""
     axes = set(mesh.auto_axes)
-    return jax.shard_map(
+    mapped = jax.shard_map(
         function, mesh=mesh, axis_names=axes, in_specs=inputs, out_specs=outputs, check_vma=False
     )
+
+    def compiled(*args: PyTree) -> T:
+        with jax.disable_jit(False):
+            return jax.jit(mapped)(*args)
+
+    # Run one operation at a time, `shard_map` fails on empty arrays.
+    settings: Foreign = jax.config
+    return compiled if settings.jax_disable_jit else mapped
 
 
 def on_own_devices(function: Callable[[Foreign, Foreign], T], shared: PyTree, batch: PyTree) -> T:
