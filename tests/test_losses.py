@@ -114,3 +114,21 @@ ODD_LOSSES = {
 def test_a_loss_whose_value_says_nothing_is_followed_by_its_gradient(loss, solution):
     data = 5 + NOISE
     close(svi.fit(svi.Problem.from_loss(loss, svi.Reals(1)), data, **PLAIN).x, solution(data))
+
+
+@pytest.mark.parametrize(
+    ("signs", "S", "is_convex"),
+    [
+        ([-1, 1], svi.Box(0, [2, 2]), False),
+        ([1e6, -1e-6], svi.Box(0, [2, 2]), False),
+        ([-3, 1], svi.Simplex(2), False),
+        ([-1, 3], svi.Simplex(2), True),
+        ([-1, 1], svi.Box(0, [0, 2]), True),
+    ],
+)
+def test_a_loss_that_curves_down_on_its_set_has_no_bound_on_its_gap(signs, S, is_convex):
+    """In the first, x[0] = 0 is a local solution whose loss is 0.8 above that of x[0] = 2."""
+    problem = svi.Problem.from_loss(lambda x, s: np.array(signs, float) @ (x - s) ** 2, S)
+    fit = svi.fit(problem, np.column_stack([np.linspace(0.7, 0.9, 9), np.sin(np.arange(9)) ** 2]))
+    assert fit.ok
+    assert np.isfinite(fit.optimality_gap()) == is_convex

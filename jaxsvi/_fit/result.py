@@ -271,7 +271,8 @@ class Fit(Estimate):
             level: The confidence level, up to 0.9999.
 
         Returns:
-            The upper bound. It is NaN for a failed replicate.
+            The upper bound, which takes the loss to be convex. It is infinite if the curvature at
+            x shows that it is not, and NaN for a failed replicate.
 
         Examples:
             >>> problem = svi.Problem.from_loss(lambda x, y: (x[0] - y[0]) ** 2, svi.Reals(1))

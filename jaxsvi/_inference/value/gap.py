@@ -12,8 +12,10 @@ that gains, which draws that are independent of it would not show.
 import math
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsvi._affine.linearisation import Linearisation
 from jaxsvi._inference.estimate import Estimate, linearisation
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._inference.value.gains import (
@@ -23,8 +25,18 @@ from jaxsvi._inference.value.gains import (
     has_unknown_noise,
     normal_draws,
 )
-from jaxsvi._linalg import dot, ratio_or_zero, square_root
-from jaxsvi._types import Scalar
+from jaxsvi._linalg import (
+    above_rounding,
+    diagonal,
+    dot,
+    eigh,
+    epsilon,
+    nonzero_or_one,
+    ratio_or_zero,
+    row_norms,
+    square_root,
+)
+from jaxsvi._types import Flag, Scalar
 
 HIGHEST_LEVEL = 0.9999
 _PAIRS, _BEYOND = 1024, 16  # At least this many in all, and beyond the quantile.
@@ -35,7 +47,8 @@ def gap_bound(
 ) -> Scalar:
     draws = normal_draws(max(_PAIRS, math.ceil(_BEYOND / (1 - level))), len(fit.z))
     errors = dot(jnp.asarray(draws, fit.x.dtype), corrected_noise(fit).root.T) / square_root(fit._n)
-    found = gains(linearisation(fit, merged=True), jnp.vstack([errors, -errors]), by_tangent=True)
+    linear = linearisation(fit, merged=True)
+    found = gains(linear, jnp.vstack([errors, -errors]), by_tangent=True)
     greater = jnp.max(found.second_order.reshape(2, -1), axis=0)
 
     # Σ is estimated, so the quantile grows as that of an F law does over a χ² of this rank.
@@ -45,8 +58,24 @@ def gap_bound(
     gaps = jnp.sqrt(growth[0]) * found.first_order + at_rank * jnp.tile(greater, 2)
     is_endless = jnp.tile(jnp.any(found.is_unbounded.reshape(2, -1), axis=0), 2)
     bound = jnp.sort(jnp.where(is_endless, jnp.inf, gaps))[math.ceil(level * len(gaps)) - 1]
-    bound = jnp.where(has_unknown_noise(fit), jnp.inf, bound)
+    bound = jnp.where(has_unknown_noise(fit) | _curves_down(linear), jnp.inf, bound)
     return jnp.where(jnp.any(jnp.isnan(greater)), jnp.nan, bound)
+
+
+def _curves_down(linear: Linearisation) -> Flag:
+    """Whether the loss is seen not to be convex, in a direction that the equalities leave open.
+
+    A better solution may then lie anywhere, and nothing near this one can bound the gap.
+    """
+    (lower, upper, rows, _, equality, _), _, _, hessian = lax.stop_gradient(linear)
+    is_free = lower < upper
+    scale = jnp.where(is_free, lax.rsqrt(nonzero_or_one(jnp.abs(diagonal(hessian)))), 0)
+    hessian, rows = scale[:, None] * hessian * scale[None], rows * scale[None]
+    rows = jnp.where(equality[:, None], rows / nonzero_or_one(row_norms(rows))[:, None], 0)
+    sizes, directions = eigh(dot(rows.T, rows))
+    directions = jnp.where(above_rounding(sizes)[None], 0, directions)
+    curvatures = eigh(dot(directions.T, dot(hessian + hessian.T, directions)))[0]
+    return curvatures[0] < -(epsilon(hessian) ** 0.5) * jnp.linalg.norm(hessian)
 
 
 def _degrees_of_freedom(fit: Estimate) -> Scalar:
