@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize
@@ -179,6 +180,17 @@ def with_cell(column, value):
         ("y ~ bs(a, df=TABLE)", TABLE, None, "does not see your program's variables"),
         ("y ~ factor(dose)", TABLE, None, r"calls factor\(\).*C\(\)"),
         ("y ~ I(dose^2)", TABLE, None, r"written \*\*"),
+        ("y ~ a + a**2", TABLE, None, r"write I\(a\*\*2\)"),
+        ("y ~ np.log(a)^3", TABLE, None, r"write I\(np.log\(a\)\*\*3\)"),
+        ("y ~ a * dose * a", TABLE, None, r"write I\(a\*\*2\)"),
+        ("y ~ `a b`:`a b`", renamed("a b"), None, r"write I\(`a b`\*\*2\)"),
+        ("y ~ a", with_cell("a", -999), None, r"-999 in column 'a'.* as I\(a\)"),
+        ("y ~ grade", with_cell("grade", "Low "), None, r"both 'Low ' and 'low'.*levels="),
+        ("y ~ g", TABLE.assign(g=["M", "m"] * 60), None, "both 'M' and 'm'"),
+        ("y ~ g", TABLE.assign(g=["\xe9", "e\u0301"] * 60), None, r"'e\\u0301' and '\\xe9'"),
+        ("y ~ a", TABLE.assign(who=[*map(str, range(119)), "Mean"]), None, "'Mean' in row 119"),
+        ("y ~ a", TABLE.assign(a=pd.to_timedelta(TABLE.dose, "D")), None, "durations a unit"),
+        ("y ~ a", TABLE.assign(a=TABLE.dose.map("0:{:02}:30".format)), None, "to_timedelta"),
         ("y - a ~ dose", TABLE, None, "must be one term"),
         ("y ~ bs(a, knots=[2, 1])", TABLE, None, "must rise"),
         ("y ~ grade", with_cell("grade", " "), None, "missing value in column 'grade', row r3"),
@@ -216,11 +228,83 @@ def test_mistakes_are_named(formula, table, S, message):
         models.least_squares(formula, table, S)
 
 
-def test_a_code_for_a_missing_value_is_noticed():
-    with pytest.warns(svi.DataWarning, match="-999 in column 'a'"):
-        read_design("y ~ a", with_cell("a", -999), None, False, None, None)
-    with pytest.warns(svi.DataWarning, match="both 'Low ' and 'low'"):
-        read_design("y ~ grade", with_cell("grade", "Low "), None, False, None, None)
+def test_what_looks_like_a_mistake_can_be_kept():
+    coded, twins = with_cell("a", -999), with_cell("grade", "Low")
+    close(limits_of("y ~ I(a)", None, coded)[1].rows(coded)[3], [1, -999])
+    listed = "y ~ C(grade, levels=['low', 'Low', 'mid', 'high'])"
+    close(limits_of(listed, None, twins)[1].rows(twins)[3], [1, 1, 0, 0])
+    rated = TABLE.assign(grade=TABLE.grade.replace(TABLE.grade.iloc[-1], "average"))
+    assert len(limits_of("y ~ grade", None, rated)[1].names) == 2
+
+
+WHOLE = pd.DataFrame(
+    {
+        "y": [1.0, 3, 2, 5],
+        "pop": np.int64([5e9, 6e9, 7e9, 4e9]),
+        "small": np.uint8([1, 2, 200, 100]),
+        "p": [True, True, False, False],
+        "q": [True, False, True, False],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(pop**2)", [25e18, 36e18, 49e18, 16e18]),
+        ("I(np.abs(pop) * pop)", [25e18, 36e18, 49e18, 16e18]),
+        ("np.square(small)", [1, 4, 40000, 10000]),
+        ("I(small - 3)", [-2, -1, 197, 97]),
+        ("I(small**-1)", [1, 0.5, 0.005, 0.01]),
+        ("I(p + q)", [2, 1, 1, 0]),
+        ("I(p - q)", [0, 1, -1, 0]),
+        ("I((small > 1) + (y > 2))", [0, 2, 1, 2]),
+        ("I(p & ~q)", [0, 1, 0, 0]),
+        ("np.exp(p)", [np.e, np.e, 1, 1]),
+        ("exp10(y)", [10, 1000, 100, 100000]),
+    ],
+)
+def test_terms_have_the_arithmetic_of_real_numbers(term, expected):
+    design = read_design(f"y ~ 0 + {term}", WHOLE, None, False, None, None)
+    for rows in (design.samples[0], design.predictors.rows(WHOLE)):
+        np.testing.assert_allclose(rows[:, 0], expected, rtol=1e-14)
+
+
+def test_whole_numbers_stay_whole_as_levels():
+    names = limits_of("y ~ C(100 * (small // 100) + p)", None, WHOLE)[1].names
+    assert [name.split("T.")[1] for name in names] == ["100]", "200]"]
+
+
+@pytest.mark.parametrize("term", ["C(p)", "C(p & q)", "C(p):q"])
+@pytest.mark.parametrize(("fitted", "asked"), [(bool, int), (int, bool), (bool, float)])
+def test_booleans_and_their_numbers_are_the_same_levels(term, fitted, asked):
+    table = WHOLE.astype({"p": fitted, "q": fitted})
+    design = read_design(f"y ~ {term}", table, None, False, None, None)
+    rows = design.predictors.rows(WHOLE.astype({"p": asked, "q": asked}))
+    close(rows[:, 1:] - rows[:, 1:].mean(axis=0)[None], design.samples[0][:, 1:])
+
+
+@pytest.mark.parametrize(
+    "convert", [pa.table, lambda table: pa.table(table).to_pandas(types_mapper=pd.ArrowDtype)]
+)
+@pytest.mark.parametrize(("name", "order"), [("grade", ["low", "mid", "high"]), ("won", [1, 0])])
+def test_arrows_dictionaries_are_read_as_categories(convert, name, order):
+    table = TABLE.assign(**{name: pd.Categorical(TABLE[name], order, ordered=True)})
+    found, expected = (
+        limits_of(f"y ~ 0 + {name}", f"increasing({name})", each)
+        for each in (convert(table), table)
+    )
+    assert found[1].names == expected[1].names == tuple(f"{name}[{level}]" for level in order)
+    close(found[0].A, expected[0].A)
+
+
+def test_columns_that_are_not_used_may_be_of_any_type():
+    table = pl.from_pandas(TABLE).with_columns(
+        both=pl.struct("a", "dose"), pair=pl.concat_list("a")
+    )
+    close(limits_of("y ~ a", None, table)[1].rows(table)[:, 1], TABLE.a)
+    plain = read_design(TABLE[["a"]], TABLE.y, None, False, None, None)
+    close(plain.predictors.rows(table)[:, 0], TABLE.a)
 
 
 def test_a_level_that_looks_like_arithmetic():

@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -47,12 +48,14 @@ def test_labels_in_another_order_are_refused():
             regress(X.to_numpy(), **options)
 
 
-def test_rows_with_other_labels_are_paired_by_position_with_a_warning():
+def test_rows_with_other_labels_are_refused():
     message = r"`X` has the index \[0, 2, 4, \.\.\., 118\] and `y` has \[0, 1, 2, \.\.\., 59\]"
-    with pytest.warns(svi.DataWarning, match=message) as caught:
-        close(regress(X.set_axis(2 * X.index)).x, FREE)
-    assert [warning.filename for warning in caught] == [__file__]
-    with pytest.warns(svi.DataWarning, match=r"`samples\[0\]`.*`samples\[1\]`"):
+    with pytest.raises(ValueError, match=message + r".*by position, pass `to_numpy\(\)`"):
+        regress(X.set_axis(2 * X.index))
+    close(regress(X.set_axis(2 * X.index), y.to_numpy()).x, FREE)
+    with pytest.raises(ValueError, match="`weights` has"):
+        regress(X, weights=pd.Series(1.0, X.index + 1))
+    with pytest.raises(ValueError, match=r"`samples\[0\]`.*`samples\[1\]`"):
         svi.score_region(svi.Problem(squares, svi.Reals(3)), (X, y.set_axis(y.index + 1)))
 
 
@@ -102,8 +105,12 @@ def test_a_start_and_a_truth_are_matched_by_name():
     wells = svi.Problem(lambda x, s: x**3 - x, svi.Reals(3))
     start = svi._fit.arguments.read_arguments(read_samples(wells, X), LOWER, None).start
     close(start, [-1, -0.3, 0.2])
+
+    def sampler(key, n):
+        return jax.random.normal(key, (n, 3))
+
     experiment, _ = svi._study.coverage._read_inputs(
-        np.uint32([0, 0]), wells, lambda key, n: design, 60, UPPER, None, None, list("abc")
+        np.uint32([0, 0]), wells, sampler, 60, UPPER, None, None, list("abc")
     )
     close(experiment.z0, [0.5, 1, 2])
 
@@ -179,7 +186,9 @@ UNREADABLE = {
     "title": (saved(before="Returns,,\n"), r"row 0: 'a'.*below a title"),
     "bare title": (saved(before="Returns\n"), "below a title"),
     "note": (saved(after="Source: a survey\n"), r"row 6.*notes"),
-    "empty row": (saved(after=",,\n"), r"nothing in row 6.*dropna"),
+    "half a row": (saved(after="1,,\n"), r"missing value in column 'b', row 6"),
+    "durations": (column_of(*pd.to_timedelta([1, 2, 3], "D")), "durations a unit"),
+    "Polars struct": (pl.DataFrame({"a": [1.0, 2], "b": [{"u": 1}, {"u": 2}]}), "Unpack"),
     "empty column": (column_of(None, None, None), "nothing in column 'b'"),
     "percent": (column_of("1%", "3%", "2%"), r"row Jan: '1%'.*percentage"),
     "thousands": (column_of("1", "1,234,567", "2"), r"row Feb.*thousands"),
@@ -216,16 +225,52 @@ LEFTOVERS = {
     "months": (X.assign(b=MONTHS.strftime("%Y%m").astype(int)), "dates in column 'b'.*194901"),
     "days": (X.assign(b=MONTHS.strftime("%Y%m%d").astype(int)), "dates in column 'b'"),
     "totals": (pd.concat([X[:59], X[:59].sum().round(3).to_frame(59).T]), "totals.* row 59"),
-    "averages": (X.rename({59: "Average"}), "averages in row Average"),
+    "averages": (X.rename({59: "Average"}), "label 'Average' in row Average"),
+    "subtotals": (X.rename({30: "North subtotal"}), "label 'North subtotal'"),
     "code": (with_cell(-99.99), "-99.99 in column 'b', row 7.*missing"),
     "no header": (saved(pd.concat([X[:1], X]), header=False), "header=None"),
 }
 
 
 @pytest.mark.parametrize(("table", "message"), LEFTOVERS.values(), ids=LEFTOVERS)
-def test_what_a_spreadsheet_leaves_is_named(table, message):
-    with pytest.warns(svi.DataWarning, match=message):
-        close(regress(table, response).x, np.linalg.lstsq(table, y)[0], 1e-7)
+def test_what_a_spreadsheet_leaves_is_refused(table, message):
+    with pytest.raises(ValueError, match=message):
+        regress(table, response)
+    close(regress(table.to_numpy(), response).x, np.linalg.lstsq(table, y)[0], 1e-7)
+
+
+def with_empty_lines(table):
+    lines = table.to_csv(index=False).splitlines(keepends=True)
+    empty = "," * (table.shape[1] - 1) + "\n"
+    return "".join([*lines[:9], empty, *lines[9:], empty, empty])
+
+
+@pytest.mark.parametrize("reader", [pd.read_csv, pl.read_csv])
+def test_empty_rows_are_left_out(reader):
+    clean = X.assign(y=y, w=1.0 + X.index % 3, firm=X.index % 7, flag=X.a > 0)
+    gapped = reader(io.StringIO(with_empty_lines(clean)))
+    assert len(gapped) == 63
+
+    def options(table):
+        return {"weights": table["w"], "covariance": svi.Clustered(table["firm"])}
+
+    def fits(table):
+        rows = table[["a", "b", "c"]], table["y"]
+        yield regress(*rows, **options(table)).fit
+        yield models.least_squares("y ~ b + flag", table, **options(table)).fit
+        yield svi.fit(svi.Problem(squares, svi.Reals(3)), rows, **options(table))
+
+    for found, expected in zip(fits(gapped), fits(clean), strict=True):
+        assert (found.n, found.names) == (60, expected.names)
+        close((found.x, found.covariance), (expected.x, expected.covariance))
+    close(allocation(reader(io.StringIO(with_empty_lines(RETURNS)))), allocation())
+
+
+def test_a_gap_in_one_argument_is_no_empty_row():
+    with pytest.raises(ValueError, match="`X` has a missing value in column 'a', row 7"):
+        regress(X.drop(7).reindex(X.index))
+    with pytest.raises(ValueError, match="missing value"):
+        svi.fit(svi.Problem(lambda x, y: x - y, svi.Reals(1)), y.drop(7).reindex(y.index))
 
 
 def test_ordinary_numbers_are_not_taken_for_leftovers():

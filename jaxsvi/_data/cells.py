@@ -1,5 +1,6 @@
 """A table's numbers; or an error that names the cell and the likely cause."""
 
+import datetime
 import re
 from numbers import Number
 
@@ -10,6 +11,7 @@ from jaxsvi._types import Unchecked
 
 _EDGE = 8  # Rows at either end of a table.
 _DATES = "Dates are not data here. Make them the index, with `index_col` or `set_index`."
+_DURATIONS = "Give durations a unit, as dividing by `pandas.Timedelta(days=1)` does."
 _SIGNED = r"[-+]?\d"
 _ADVICE = {
     r".*\d\s*%": "It is a percentage. Strip the sign, convert to float and divide by 100.",
@@ -25,6 +27,9 @@ _ADVICE = {
     ),
     r"\d{1,4}[-/.]\d{1,2}([-/.]\d{1,4})?([ T]\d\d?:.*)?|\d{4}\W?[QM]\d+"
     r"|(?i:(\d+\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+\d.*)": _DATES,
+    r"-?\d+ days?,? \+?[\d:.]+|\d+:\d\d:\d\d(\.\d+)?": (
+        "Read durations with `pandas.to_timedelta`, and divide them by a unit."
+    ),
     r".*[$€£¥].*": "It has a currency sign. Strip that, and convert to float.",
     r"[−–][\d.,]+|\([\d.,]+\)|[\d.,]+-": "Its minus sign is not the plain one. Replace that.",
     r"(?i:|[-–—.?*]+|#.*[!?]|#?n[./]?a\.?|nan|null|none|missing)": (
@@ -54,6 +59,17 @@ def _advice_for_text(text: str) -> str | None:
     if spells_number(text):
         return "The numbers are stored as text. Convert them with `astype(float)`."
     return next((say for form, say in _ADVICE.items() if re.fullmatch(form, text.strip())), None)
+
+
+def _advice_for_object(value: Unchecked) -> str | None:
+    """None for one that could be a level."""
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return _DURATIONS
+    if isinstance(value, datetime.time):
+        return "Turn times of day into numbers, such as hours."
+    if isinstance(value, dict | list | np.ndarray):
+        return "Unpack such cells into columns of their own."
+    return _DATES if isinstance(value, np.datetime64) or hasattr(value, "year") else None
 
 
 def require_split_lines(name: str, frame: Frame) -> None:
@@ -94,19 +110,13 @@ def _require_no_extra_lines(name: str, frame: Frame) -> None:
             )
 
 
-def _require_no_blanks(name: str, frame: Frame) -> None:
+def _require_no_empty_column(name: str, frame: Frame) -> None:
     for column in frame.columns:
         if len(column.missing) > 1 and column.missing.all():
             raise ValueError(
                 f"`{name}` has nothing in column {column.label!r}. Drop the empty column. If a "
                 "separator ends each line of the file, read it with `index_col=False`."
             )
-    empty = np.all([column.missing for column in frame.columns], axis=0)
-    if len(frame.columns) > 1 and empty.any():
-        raise ValueError(
-            f"`{name}` has nothing in row {frame.row(int(np.argmax(empty)))}. "
-            'Drop the empty rows, with `dropna(how="all")`.'
-        )
 
 
 def _refuse_text(name: str, frame: Frame, column: Column) -> None:
@@ -116,8 +126,7 @@ def _refuse_text(name: str, frame: Frame, column: Column) -> None:
     unreadable = [k for k in present if not (is_text and spells_number(column.values[k]))]
     row = int((unreadable or [k for k in present if not _is_number(column.values[k])])[0])
     value = column.values[row]
-    advice = _DATES if isinstance(value, np.datetime64) or hasattr(value, "year") else None
-    advice = _advice_for_text(value) if isinstance(value, str) else advice
+    advice = _advice_for_text(value) if isinstance(value, str) else _advice_for_object(value)
     if advice is None and 2 * len(unreadable) < len(present):
         advice = "Mend the cell, or drop the row."
     advice = advice or "Encode the column, as `pandas.get_dummies` does, or drop it."
@@ -136,8 +145,10 @@ def _require_present(name: str, frame: Frame, label: Unchecked, missing: np.ndar
 
 
 def _is_meant_as_amounts(column: Column) -> bool:
-    """Most of its rows have numbers or dates, however badly they were read."""
+    """Most of its rows have numbers, dates or durations, however badly they were read."""
     cells = column.values[~column.missing]
+    if len(cells) and _advice_for_object(cells[0]):
+        return True
     distinct, counts = np.unique(cells.astype(str), return_counts=True)
     is_figure = [bool(re.search(r"\d", text) and _advice_for_text(text)) for text in distinct]
     return bool(2 * counts[is_figure].sum() > len(cells))
@@ -145,7 +156,7 @@ def _is_meant_as_amounts(column: Column) -> bool:
 
 def variables_of(name: str, frame: Frame, as_factors: set[str]) -> dict[str, np.ndarray]:
     """The columns of amounts, in a table that may have factors too. Neither may have a gap."""
-    _require_no_blanks(name, frame)
+    _require_no_empty_column(name, frame)
     amounts = {}
     for column in frame.columns:
         may_be_factor = column.label in as_factors
@@ -168,7 +179,7 @@ def numbers_of(name: str, frame: Frame) -> np.ndarray:
     if not frame.columns:
         return np.zeros((len(frame.rows), 0))
     _require_no_extra_lines(name, frame)
-    _require_no_blanks(name, frame)
+    _require_no_empty_column(name, frame)
     for column in frame.columns:
         # Levels 0 and 1 are their own dummy.
         if column.is_categorical and not set(column.values[~column.missing].tolist()) <= {0, 1}:

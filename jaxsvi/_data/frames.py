@@ -8,6 +8,8 @@ import numpy as np
 from jaxsvi._tables import require_pandas
 from jaxsvi._types import Foreign
 
+_CATEGORICAL = ("category", "dictionary")  # The names of pandas' type, and of Arrow's.
+
 
 class Column(NamedTuple):
     label: Foreign
@@ -67,7 +69,7 @@ def densified(value: Foreign) -> Foreign:
 def pandas_frame(table: Foreign) -> Frame:
     items = [(table.name, table)] if table.ndim == 1 else table.items()
     columns = [
-        Column(label, c.to_numpy(), c.isna().to_numpy(), c.dtype.name == "category")
+        Column(label, c.to_numpy(), c.isna().to_numpy(), c.dtype.name.startswith(_CATEGORICAL))
         for label, c in items
     ]
     return Frame(columns, table.index, table.ndim == 1)
@@ -81,6 +83,27 @@ def as_frame(value: Foreign) -> Frame | None:
         columns = [_of_narwhals(c) for c in ([table] if is_series else table.iter_columns())]
         return Frame(columns, range(len(table)), is_series)
     return None
+
+
+def has_a_gap(value: Foreign) -> bool:
+    """Whether it is a table whose first column has a missing value."""
+    if (table := _as_pandas(value)) is not None:
+        return bool((table if table.ndim == 1 else table.iloc[:, :1]).isna().to_numpy().any())
+    if (table := _as_narwhals(value)) is None or 0 in table.shape:
+        return False
+    return bool(_of_narwhals(table if len(table.shape) == 1 else table[:, 0]).missing.any())
+
+
+def table_rows(value: Foreign, is_kept: np.ndarray) -> Foreign:
+    """Some rows of a table, with the types that pandas would have read without the others."""
+    if (table := _as_pandas(value)) is None:
+        return _as_narwhals(value)[np.flatnonzero(is_kept).tolist()].to_native()
+
+    def as_read(column: Foreign) -> Foreign:
+        is_whole = column.dtype == np.float64 and ((column % 1 == 0) & (column.abs() < 2**31)).all()
+        return column.astype(np.int64) if is_whole else column.infer_objects()
+
+    return as_read(table[is_kept]) if table.ndim == 1 else table[is_kept].apply(as_read)
 
 
 def to_pandas(name: str, value: Foreign) -> Foreign:
@@ -97,19 +120,27 @@ def to_pandas(name: str, value: Foreign) -> Foreign:
         raise TypeError(
             f"`{name}` must be a table, or a dict of columns, not a {type(value).__name__}."
         )
-    return table.rename(columns=str)
+    table = table.rename(columns=str)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.name.startswith("dictionary"):
+            encoded = table.iloc[:, position].array.__arrow_array__()
+            table.isetitem(position, encoded.to_pandas().array)
+    return table
 
 
 def _as_pandas_column(series: Foreign) -> Foreign:
     _, values, _, is_categorical = _of_narwhals(series)
     if not is_categorical:
         return series.to_list() if values.dtype.kind in "OU" else values
+    if series.implementation.is_pyarrow():
+        return series.to_native().to_pandas().array
     order = getattr(series.dtype, "categories", None)  # An Enum's.
     return require_pandas().Categorical(series.to_list(), order and list(order), bool(order))
 
 
 def _of_narwhals(series: Foreign) -> Column:
-    values, missing = series.to_numpy(), series.is_null().to_numpy()
+    is_nested, missing = series.dtype.is_nested(), series.is_null().to_numpy()
+    values = np.fromiter(series.to_list(), object) if is_nested else series.to_numpy()
     if values.dtype.kind == "f":
         missing = missing | np.isnan(values)
     return Column(series.name, values, missing, str(series.dtype).startswith(("Categ", "Enum")))

@@ -1,4 +1,4 @@
-"""Warn of what a spreadsheet leaves among the numbers. Each may be meant, so none is an error."""
+"""Recognise what a spreadsheet leaves among the data, which would silently change a fit."""
 
 import re
 import unicodedata
@@ -9,10 +9,11 @@ import numpy as np
 from jaxsvi._data.cells import spells_number
 from jaxsvi._data.frames import Frame
 from jaxsvi._status import DataWarning, warn
-from jaxsvi._types import Unchecked
+from jaxsvi._types import Foreign, Unchecked
 
 _CODES = np.array([99, 99.99, 999, 999.9, 999.99, 9999, 99999, 0.9999, 9.99])  # Or their negatives.
-_SUMMARY_LABEL = re.compile(r"(?i)\W*((grand|sub)\W?)?(totals?|sum|average|mean)\W*")
+_SUMMARY_LABEL = re.compile(r"(?i)\W*(totals?|sum|average|mean|all|overall)\W*")
+_SUBTOTAL_LABEL = re.compile(r"(?i)\b(grand|sub)\W?totals?\b")
 _DATE_LABEL = re.compile(r"(?i)\W*(dates?|months?)\W*")
 
 
@@ -68,8 +69,8 @@ def _is_total(row: np.ndarray, others: np.ndarray) -> bool:
 
 def _in_rows(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
     for row, others in ((-1, numbers[:-1]), (0, numbers[1:])):
-        if _SUMMARY_LABEL.fullmatch(str(frame.rows[row])) or _is_total(numbers[row], others):
-            yield f"has what look like totals or averages in row {frame.row(row)}. Drop that row."
+        if _is_total(numbers[row], others):
+            yield f"has what look like totals in row {frame.row(row)}. Drop that row."
     labels = [column.label for column in frame.columns]
     are_numbers = all(isinstance(label, str) and spells_number(label) for label in labels)
     if are_numbers and not frame.is_series:
@@ -82,26 +83,54 @@ def _in_rows(frame: Frame, numbers: np.ndarray) -> Iterator[str]:
             )
 
 
-def warn_of_leftovers(name: str, frame: Frame, numbers: np.ndarray) -> None:
+def _labelled_total(labels: np.ndarray) -> int | None:
+    """A word such as "average" may be an ordinary level, unless it is alone and at an end."""
+    if labels.dtype.kind not in "OU" or not len(labels):
+        return None
+    texts = list(map(str, labels))
+    for row in (-1, 0):
+        if _SUMMARY_LABEL.fullmatch(texts[row]) and texts.count(texts[row]) == 1:
+            return row
+    subtotal = next(filter(_SUBTOTAL_LABEL.search, dict.fromkeys(texts)), None)
+    return None if subtotal is None else texts.index(subtotal)
+
+
+def refuse_labelled_totals(name: str, frame: Frame) -> None:
+    """The label may be in the index, or in any column of text."""
+    index: Foreign = frame.rows if hasattr(frame.rows, "nlevels") else None
+    levels = [] if index is None else map(index.get_level_values, range(index.nlevels))
+    words = [level.to_numpy() for level in levels if level.dtype.kind == "O"]
+    for labels in (*words, *(column.values for column in frame.columns)):
+        if (row := _labelled_total(labels)) is not None:
+            raise ValueError(
+                f"`{name}` has the label {labels[row]!r} in row {frame.row(row)}, so that row has "
+                "totals or averages. Drop it; or if it is an ordinary row, change its label."
+            )
+
+
+def refuse_leftovers(name: str, frame: Frame, numbers: np.ndarray, if_meant: str) -> None:
+    """Each of these might be meant, so the error also says how to keep it."""
     if len(numbers) < 2 or not numbers.size or numbers.dtype.kind not in "iuf":
         return
     numbers = numbers.reshape(len(numbers), -1)
     numbers = numbers if numbers.dtype.kind == "f" else numbers.astype(float)
     if found := [*_in_columns(frame, numbers), *_in_rows(frame, numbers)]:
         more = f" {len(found) - 3} more columns or rows are suspect." if len(found) > 3 else ""
-        warn(" ".join(f"`{name}` {finding}" for finding in found[:3]) + more, DataWarning)
+        listed = " ".join(f"`{name}` {finding}" for finding in found[:3])
+        raise ValueError(f"{listed}{more} If it is meant, {if_meant}.")
 
 
-def warn_of_twin_levels(name: str, label: str, levels: list[Unchecked]) -> None:
-    seen: dict[str, Unchecked] = {}
-    for level in levels:
-        word = unicodedata.normalize("NFKC", str(level)).strip().rstrip(".")
-        # Single letters, such as A and a, often do differ.
-        twin = seen.setdefault(word.casefold() if len(word) > 2 else word, level)
-        if twin is not level:
-            message = f"`{name}` has both {twin!r} and {level!r} in column {label!r}."
-            return warn(f"{message} They are taken as different levels.", DataWarning)
-    return None
+def refuse_twin_levels(name: str, label: str, levels: list[Unchecked]) -> None:
+    """Those that differ only in case, spaces, a final point or their Unicode form."""
+    seen: dict[Unchecked, Unchecked] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        word = "".join(unicodedata.normalize("NFKC", level).split()).rstrip(".").casefold()
+        if (twin := seen.setdefault(word, level)) != level:
+            raise ValueError(
+                f"`{name}` has both {twin!a} and {level!a} in column {label!r}. If they are one "
+                "level, spell them alike, as `str.strip().str.lower()` and `str.normalize` do. If "
+                f"they differ, list the levels in the formula: C({label}, levels=[...])."
+            )
 
 
 def warn_of_prices(returns: np.ndarray, names: tuple[str, ...]) -> None:

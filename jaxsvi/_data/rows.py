@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from jaxsvi._data.frames import row_labels
-from jaxsvi._status import DataWarning, warn
 from jaxsvi._trees import record, static
 from jaxsvi._types import Foreign
 
@@ -15,25 +14,24 @@ def _sketch(index: Foreign) -> str:
 
 
 def require_same_rows(named: dict[str, Foreign]) -> None:
-    """The same labels in another order are a trap. Other labels may only be a reset index."""
-    indexes = {name: row_labels(value) for name, value in named.items()}
-    labelled = [(name, index) for name, index in indexes.items() if index is not None]
-    for k, (name, index) in enumerate(labelled):
-        others = [(n, i) for n, i in labelled[:k] if len(i) == len(index) and not i.equals(index)]
-        for other_name, other in others:
-            if set(index) == set(other) and list(index) != list(other):
-                raise ValueError(
-                    f"`{name}` and `{other_name}` have their rows in different orders."
-                )
-        if others and others[0][1] is labelled[0][1] and list(index) != list(others[0][1]):
-            other_name, other = others[0]
-            row = next(j for j, (a, b) in enumerate(zip(index, other, strict=True)) if a != b)
-            warn(
-                f"`{other_name}` has the index {_sketch(other)} and `{name}` has {_sketch(index)}. "
-                f"Rows are paired by position, so {other[row]!r} goes with {index[row]!r}. Align "
-                "them, or pass arrays if that is meant.",
-                DataWarning,
+    """Those that have labels, and as many rows as each other, must have the same labels."""
+    first_of_length: dict[int, tuple[str, Foreign]] = {}
+    for name, index in ((name, row_labels(value)) for name, value in named.items()):
+        if index is None:
+            continue
+        other_name, other = first_of_length.setdefault(len(index), (name, index))
+        if other.equals(index) or list(index) == list(other):
+            continue
+        if set(index) == set(other):
+            raise ValueError(
+                f"`{name}` and `{other_name}` have their rows in different orders. Align them "
+                "with `reindex`; or to pair them by position, pass `to_numpy()` for one."
             )
+        raise ValueError(
+            f"`{other_name}` has the index {_sketch(other)} and `{name}` has {_sketch(index)}. "
+            "Align them; or to pair their rows by position, pass `to_numpy()` for one, or use "
+            "`reset_index(drop=True)` on both."
+        )
 
 
 @record

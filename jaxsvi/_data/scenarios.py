@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxsvi._data.cells import numbers_of
 from jaxsvi._data.frames import as_frame, column_names, densified
-from jaxsvi._data.leftovers import warn_of_leftovers
+from jaxsvi._data.leftovers import refuse_labelled_totals, refuse_leftovers
 from jaxsvi._status import PrecisionWarning, warn
 from jaxsvi._trees import is_float, is_traced
 from jaxsvi._types import Unchecked
@@ -18,14 +18,14 @@ from jaxsvi._types import Unchecked
 _CONVERSIONS = {"collect": "collect()", "data_vars": "to_dataframe()"}
 
 
-def _is_list_of_numbers(value: Unchecked) -> bool:
+def is_list_of_numbers(value: Unchecked) -> bool:
     """Whether a list is one array written out, and not a container of arrays."""
     if not isinstance(value, list) or not value:
         return False
     first = value[0]
     if isinstance(first, list):
         depths = {isinstance(row, list) and bool(row) and isinstance(row[0], list) for row in value}
-        return len(depths) == 1 and _is_list_of_numbers(first)
+        return len(depths) == 1 and is_list_of_numbers(first)
     return first is None or isinstance(first, Number | np.generic | str)
 
 
@@ -36,7 +36,8 @@ def read_array(name: str, value: Unchecked, *, is_data: bool = False) -> Uncheck
     elif (frame := as_frame(value)) is not None:
         array = numbers_of(name, frame)
         if is_data:
-            warn_of_leftovers(name, frame, array)
+            refuse_labelled_totals(name, frame)
+            refuse_leftovers(name, frame, array, "pass the table's `to_numpy()`")
     elif method := next((m for m in _CONVERSIONS if hasattr(type(value), m)), None):
         raise ValueError(
             f"`{name}` is a {type(value).__name__}. Pass its `{_CONVERSIONS[method]}`."
@@ -58,7 +59,7 @@ def read_array(name: str, value: Unchecked, *, is_data: bool = False) -> Uncheck
 
 
 def named_leaves(samples: PyTree) -> tuple[dict[str, Unchecked], Unchecked]:
-    leaves, structure = jax.tree.flatten_with_path(samples, is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten_with_path(samples, is_leaf=is_list_of_numbers)
     return {"samples" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}, structure
 
 

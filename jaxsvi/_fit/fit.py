@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree, Real
 from jaxsvi._backend import with_lazy_safeguards
 from jaxsvi._backend.context import in_a_trace
 from jaxsvi._backend.replicates import chunked_under_vmap
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
@@ -57,6 +58,7 @@ def fit_quietly(
     return result._named(data.names, labels_of_essential(result, data.tables))
 
 
+@ignoring_empty_rows("samples")
 def fit(
     problem: Problem,
     samples: PyTree,

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxsvi._arguments import as_key, read_level, require_count
 from jaxsvi._backend.context import in_a_trace
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import read_arguments
 from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
@@ -32,6 +33,7 @@ def _read_draws(bootstrap: Unchecked, level: float, estimator: Estimator) -> int
     return draws
 
 
+@ignoring_empty_rows("samples")
 def score_region(
     problem: Problem,
     samples: PyTree,

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.box import Reals
@@ -31,6 +32,7 @@ from jaxsvi.models._model import Model
 from jaxsvi.models._result import ModelFit
 
 
+@ignoring_empty_rows("intercept", "slope", "costs")
 def cournot(
     intercept: Numbers,
     slope: Numbers,

@@ -12,9 +12,15 @@ import numpy as np
 from jaxsvi._data.cells import numbers_of, require_split_lines, spells_number, variables_of
 from jaxsvi._data.frames import pandas_frame, to_pandas
 from jaxsvi._data.labels import Names, nearest_names, require_distinct
-from jaxsvi._data.leftovers import warn_of_leftovers, warn_of_twin_levels
+from jaxsvi._data.leftovers import refuse_labelled_totals, refuse_leftovers, refuse_twin_levels
 from jaxsvi._data.scenarios import warn_if_cut, working_dtype
 from jaxsvi._types import Foreign, Unchecked
+from jaxsvi.models._formula_checks import (
+    identifier,
+    require_distinct_identifiers,
+    require_no_bare_power,
+    require_plain_meaning,
+)
 
 _MENTION = re.compile(r"""`(.*?)`|Q\(\s*["'](.*?)["']\s*\)|(?<![\w.])([^\W\d][\w.]*)""")
 _UNKNOWN = re.compile(r"name '(.*?)' is not defined|`([^`]*)` is not present in|KeyError: '(.*?)'")
@@ -35,26 +41,9 @@ def _mentioned(formula: str, columns: Names) -> list[str]:
     return [column for column in columns if takes_all or column in words]
 
 
-def _identifier(name: str) -> str:
-    return "_" * name[:1].isdigit() + re.sub(r"\W", "_", name)
-
-
 def as_evaluated(term: str) -> str:
     """With identifiers for the names in backticks, as formulaic keys its knots and means."""
-    return re.sub(r"`(.*?)`", lambda name: _identifier(name[1]), term)
-
-
-def _require_distinct_identifiers(formula: str, used: list[str]) -> None:
-    """formulaic would share one's knots with the other, or forget them."""
-    seen: dict[str, str] = {}
-    for name in used:
-        twin = seen.setdefault(_identifier(name), name)
-        if twin != name and any(
-            re.search(rf"\(\s*`{re.escape(n)}`", formula) for n in (twin, name)
-        ):
-            raise ValueError(
-                f"Within a call, a formula cannot tell {twin!r} from {name!r}. Rename one of them."
-            )
+    return re.sub(r"`(.*?)`", lambda name: identifier(name[1]), term)
 
 
 def _backtick_advice(formula: str, columns: Names) -> str:
@@ -63,26 +52,31 @@ def _backtick_advice(formula: str, columns: Names) -> str:
     return next((f" Put such a name in backticks: `{name}`." for name in odd if name in bare), "")
 
 
+def _inside(formula: str, call: str, ending: str) -> set[str]:
+    """The columns that are the first argument of this call, and are followed by this pattern."""
+    found = re.findall(rf"\b{call}\(\s*(?:`(.*?)`|([\w.]+))\s*(?:{ending})", formula)
+    return {"".join(groups) for groups in found}
+
+
 def _checked(name: str, table: Foreign, formula: str, *, is_data: bool) -> tuple[Foreign, Names]:
     """With plain types of number and no empty levels; and the columns that are factors."""
     require_distinct(name, list(table.columns))
-    wrapped = {"".join(n) for n in re.findall(r"\bC\(\s*(?:`(.*?)`|([\w.]+))\s*[,)]", formula)}
+    wrapped = _inside(formula, "C", "[,)]")
     frame = pandas_frame(table)
     amounts = variables_of(name, frame, wrapped)
     if is_data and amounts:
-        plain = frame._replace(
-            columns=[c for c in frame.columns if c.label in amounts.keys() - wrapped]
-        )
-        warn_of_leftovers(name, plain, np.array([amounts[c.label] for c in plain.columns], float).T)
+        suspects = amounts.keys() - wrapped - _inside(formula, "I", r"\)")
+        plain = frame._replace(columns=[c for c in frame.columns if c.label in suspects])
+        numbers = np.array([amounts[c.label] for c in plain.columns], float).T
+        refuse_leftovers(name, plain, numbers, "write the column as I(a) in the formula")
     table = table.copy()
     for label in table.columns:
         if label not in amounts:
             table[label] = table[label].astype("category").cat.remove_unused_categories()
-            if is_data:
-                warn_of_twin_levels(name, label, table[label].cat.categories.tolist())
-        else:  # The square of a narrow integer would overflow.
-            is_whole = amounts[label].dtype.kind in "iu"
-            table[label] = amounts[label].astype(np.int64) if is_whole else amounts[label]
+            if is_data and label not in _inside(formula, "C", r",[^~]*?\blevels\s*="):
+                refuse_twin_levels(name, label, table[label].cat.categories.tolist())
+        else:
+            table[label] = amounts[label]
     return table, tuple(label for label in table.columns if label not in amounts)
 
 
@@ -139,6 +133,16 @@ def _evaluated(
     raise ValueError(f"The formula {formula!r} cannot be applied to `{name}`.{advice} {cause}")
 
 
+def _matrices(spec: Foreign, table: Foreign, **options: Foreign) -> Foreign:
+    """Of a formula, or of a fit's spec."""
+    library = _formulaic()
+    from jaxsvi.models._arithmetic import FUNCTIONS, Table  # It imports pandas.
+
+    return library.model_matrix(
+        spec, Table(table), context=FUNCTIONS, materializer="pandas", **options
+    )
+
+
 def _numbers(formula: str, matrix: Foreign) -> np.ndarray:
     """An error names the term and the row at which a transform failed."""
     return numbers_of(formula, pandas_frame(matrix.__wrapped__)).astype(np.float64)
@@ -153,6 +157,7 @@ class Formula(NamedTuple):
     factors: Names  # and those of them that are not amounts.
     frozen_spec: bytes  # formulaic's record of the levels, knots and means, pickled.
     pooling_term: str  # One whose value in a row depends on the other rows, if there is any.
+    booleans: Names | None = None  # The variables that are True or False, if that is known.
 
     @property
     def spec(self) -> Foreign:
@@ -171,13 +176,30 @@ class Formula(NamedTuple):
                 f"`X` has no column {absent[0]!r}, which the formula needs. "
                 f"{nearest_names(absent[0], tuple(table.columns))}"
             )
-        table = table[list(self.variables)].astype(dict.fromkeys(self.factors, "category"))
+        table = self._with_booleans_as_fitted(table[list(self.variables)])
+        table = table.astype(dict.fromkeys(self.factors, "category"))
         table, factors = _checked("X", table, self.text, is_data=False)
         if changed := [name for name in factors if name not in self.factors]:
             raise ValueError(f"`X` must have numbers in column {changed[0]!r}, as the fit had.")
         spec = self.spec
-        build = partial(spec.get_model_matrix, table)
+        build = partial(_matrices, spec, table)
         return _numbers(self.text, _evaluated("X", self.text, self.variables, build, spec))
+
+    def _with_booleans_as_fitted(self, table: Foreign) -> Foreign:
+        """formulaic matches neither True to the level 1 nor 1 to True, and does not say so."""
+        if self.booleans is None:
+            return table
+        types = {
+            name: bool if name in self.booleans else int
+            for name in self.variables
+            if (name in self.booleans) != _is_boolean(table[name])
+            and set(table[name].unique()) <= {0, 1}
+        }
+        return table.astype(types)
+
+
+def _is_boolean(column: Foreign) -> bool:
+    return bool(len(column)) and isinstance(column.iloc[0], bool | np.bool_)
 
 
 class Materialised(NamedTuple):
@@ -186,15 +208,6 @@ class Materialised(NamedTuple):
     names: Names
     predictors: np.ndarray  # With any intercept first.
     response: np.ndarray
-
-
-def _require_plain_meaning(formula: str) -> None:
-    """Refuse what formulaic would read otherwise than R does."""
-    text = re.sub(r"""`.*?`|".*?"|'.*?'""", "x", formula)
-    if re.search(r"(\w\((\([^()]*\)|[^()])*|\{[^}]*)\^", text):
-        raise ValueError(f"Within a call, a power is written ** and not ^, unlike in {formula!r}.")
-    if "~" in text and re.search(r"[-+*/:]", re.sub(r"\w\(.*\)|\{.*\}", "", text.split("~")[0])):
-        raise ValueError(f"The response of {formula!r} must be one term. Put arithmetic in I().")
 
 
 def _require_ordered_knots(spec: Foreign) -> None:
@@ -212,31 +225,31 @@ def _pooling_term(spec: Foreign, table: Foreign, predictors: np.ndarray) -> str:
             column = predictors[:, own[0]]
             for row in (column.argmin(), column.argmax()):
                 with np.errstate(all="ignore"):
-                    alone = spec.get_model_matrix(table.iloc[[row]]).to_numpy(float)[0, own]
+                    alone = _matrices(spec, table.iloc[[row]]).to_numpy(float)[0, own]
                 if not np.allclose(alone, predictors[row, own], 1e-5, 1e-5 * np.abs(column).max()):
                     return str(term)
     return ""
 
 
 def materialise(formula: str, data: Unchecked) -> Materialised:
-    _require_plain_meaning(formula)
+    require_plain_meaning(formula)
     library, whole = _formulaic(), to_pandas("y", data)
-    require_split_lines("y", pandas_frame(whole))
+    require_split_lines("y", frame := pandas_frame(whole))
+    refuse_labelled_totals("y", frame)
     columns = tuple(whole.columns)
     used = list(dict.fromkeys(_mentioned(formula, columns)))
-    _require_distinct_identifiers(formula, used)
+    require_distinct_identifiers(formula, used)
     table, factors = _checked("y", whole[used], formula, is_data=True)
     matrices = _evaluated(
-        "y",
-        formula,
-        columns,
-        lambda: library.model_matrix(formula, table, context={}, na_action="ignore"),
+        "y", formula, columns, partial(_matrices, formula, table, na_action="ignore")
     )
     sides = [getattr(matrices, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, library.ModelMatrix) and side.shape[1] for side in sides):
         raise ValueError(
             f'A formula has a response and its predictors, as in "y ~ a + b", not {formula!r}.'
         )
+    tree = library.parser.DefaultFormulaParser().get_ast(formula)
+    require_no_bare_power(formula, tree.flatten(str_args=True))
     left, right = matrices.lhs, matrices.rhs
     if left.shape[1] > 1 or left.model_spec.factor_contrasts:
         raise ValueError(
@@ -257,5 +270,6 @@ def materialise(formula: str, data: Unchecked) -> Materialised:
         factors=tuple(name for name in factors if name in needed),
         frozen_spec=pickle.dumps(spec),
         pooling_term=_pooling_term(spec, table, predictors) if len(table) else "",
+        booleans=tuple(name for name in used if _is_boolean(table[name])),
     )
     return Materialised(kept, table, tuple(right.columns), predictors, response)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Real
 
+from jaxsvi._data.empty_rows import without_empty_rows
 from jaxsvi._data.labels import by_name, keys_of, read_names
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._fit.fit import fit_quietly
@@ -74,8 +75,11 @@ class Model:
         names = read_names(self.names, None, q if report is None else len(report))
         own = names if report is None else self.variable_names
         unique = report if self.only_report_is_unique else None
+        (samples, tables), weights, covariance = without_empty_rows(
+            (self.samples, self.tables), weights, covariance
+        )
         fit = fit_quietly(
-            self.problem, self.samples, start, solver, covariance, own, weights, unique, self.tables
+            self.problem, samples, start, solver, covariance, own, weights, unique, tables
         )
         warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)

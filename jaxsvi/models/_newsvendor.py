@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.frames import column_names
 from jaxsvi._data.labels import Namings, by_name
 from jaxsvi._inference.covariance.reading import CovarianceChoice
@@ -53,6 +54,7 @@ def _for_each_good(
     return jnp.where(numbers < 0, jnp.nan, numbers)
 
 
+@ignoring_empty_rows("demand")
 def newsvendor(
     demand: Numbers,
     underage: PerVariable,

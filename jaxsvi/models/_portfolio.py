@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.frames import column_names
 from jaxsvi._data.labels import Names
 from jaxsvi._data.leftovers import warn_of_prices
@@ -136,6 +137,7 @@ def _read_market(
     return _Market(returns, data, row_weights(weights, data), labels, S, target)
 
 
+@ignoring_empty_rows("returns")
 def mean_variance(
     returns: Numbers,
     risk_aversion: float | Array,
@@ -183,6 +185,7 @@ def mean_variance(
     return market.with_measures(result, model.problem, covariance, "utility")
 
 
+@ignoring_empty_rows("returns")
 def minimum_variance(
     returns: Numbers,
     *,
@@ -215,6 +218,7 @@ def minimum_variance(
     return market.with_measures(result, model.problem, covariance, "variance")
 
 
+@ignoring_empty_rows("returns")
 def minimum_cvar(
     returns: Numbers,
     level: float | Array = 0.95,

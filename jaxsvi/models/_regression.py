@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import ONE_PROBLEM, entry_point
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
 from jaxsvi._problem.binding import Gradient, WithValue
@@ -146,6 +147,7 @@ def _in_parts(design: Design) -> Set:
     )
 
 
+@ignoring_empty_rows("X", "y")
 def least_squares(
     X: Numbers | str,
     y: Numbers,
@@ -185,6 +187,7 @@ def least_squares(
     return _predicting(result, design)
 
 
+@ignoring_empty_rows("X", "y")
 def logistic(
     X: Numbers | str,
     y: Numbers,
@@ -221,6 +224,7 @@ def logistic(
     return _predicting(result, design, is_logistic=True)
 
 
+@ignoring_empty_rows("X", "y")
 def quantile_regression(
     X: Numbers | str,
     y: Numbers,
@@ -262,6 +266,7 @@ def quantile_regression(
     return _predicting(smoothed.fit(solver, covariance, weights), design)
 
 
+@ignoring_empty_rows("X", "y")
 def lasso(
     X: Numbers | str,
     y: Numbers,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.frames import column_names, row_names
 from jaxsvi._data.labels import Names, by_name, in_order
 from jaxsvi._data.scenarios import read_array
@@ -68,6 +69,7 @@ def _on_paths(
     return {"A": dot(jnp.asarray(rows[kept], uses.dtype), uses), "b": limits[kept]}
 
 
+@ignoring_empty_rows("demand", "free_flow", "congestion")
 def traffic(
     incidence: Numbers,
     pairs: Numbers,

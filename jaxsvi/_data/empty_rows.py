@@ -1,0 +1,88 @@
+"""Leave out the rows that are wholly empty, as a spreadsheet saves a blank line."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsvi._data.frames import as_frame, has_a_gap, table_rows
+from jaxsvi._data.scenarios import is_list_of_numbers
+from jaxsvi._types import Unchecked
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _has_rows(value: Unchecked, count: int) -> bool:
+    has_length = isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+    return has_length and len(value) == count
+
+
+def _missing_cells(value: Unchecked) -> np.ndarray:
+    """With a row for each of its rows."""
+    if (frame := as_frame(value)) is not None:
+        return np.transpose([column.missing for column in frame.columns])
+    cells = np.asarray(value, object).reshape(len(value), -1)
+    return (cells != cells) | (cells == None)  # noqa: E711
+
+
+def _kept_rows(leaves: list[Unchecked]) -> np.ndarray | None:
+    """None if no row is empty. A gap in a lone column is a missing value, and no empty row."""
+    gapped = next(filter(has_a_gap, leaves), None)
+    if gapped is None:
+        return None
+    missing = np.hstack([_missing_cells(leaf) for leaf in leaves if _has_rows(leaf, len(gapped))])
+    is_kept = np.asarray(~missing.all(axis=1))
+    return is_kept if missing.shape[1] > 1 and is_kept.any() and not is_kept.all() else None
+
+
+def _only(is_kept: np.ndarray, value: Unchecked) -> Unchecked:
+    if not _has_rows(value, len(is_kept)):
+        return value
+    if as_frame(value) is not None:
+        return table_rows(value, is_kept)
+    return (
+        [value[k] for k in np.flatnonzero(is_kept)]
+        if isinstance(value, list | tuple)
+        else value[is_kept]
+    )
+
+
+def without_empty_rows(
+    data: PyTree, weights: Unchecked, covariance: Unchecked
+) -> tuple[PyTree, Unchecked, Unchecked]:
+    """The rows that are empty in all the data also leave the weights and any cluster labels."""
+    leaves, structure = jax.tree.flatten(data, is_leaf=is_list_of_numbers)
+    if (is_kept := _kept_rows(leaves)) is None:
+        return data, weights, covariance
+    if hasattr(covariance, "groups") and dataclasses.is_dataclass(type(covariance)):
+        covariance = dataclasses.replace(covariance, groups=_only(is_kept, covariance.groups))
+    data = jax.tree.unflatten(structure, [_only(is_kept, leaf) for leaf in leaves])
+    return data, _only(is_kept, weights), covariance
+
+
+def ignoring_empty_rows(*names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function with `weights`, `covariance`, and these arguments that hold its data."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            bound = signature.bind(*args, **kwargs)
+            given = bound.arguments
+            data: Sequence[PyTree] = tuple(given[name] for name in names)
+            data, given["weights"], given["covariance"] = without_empty_rows(
+                data, given.get("weights"), given.get("covariance")
+            )
+            given.update(zip(names, data, strict=True))
+            return function(*bound.args, **bound.kwargs)
+
+        return call
+
+    return decorate
