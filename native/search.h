@@ -52,7 +52,7 @@ class Search {
     }
     if (kinks > kFewKinks && coupled > kWeakCoupling) {
       // Under strong coupling this limit grows with a visit's cost, so that the turns stay many.
-      const double growth = lesser(square(kinks / 64), kMostGrowth);
+      const double growth = lesser(square(kinks / 32), kMostGrowth);
       allow(visits, work * greater(growth * lesser(coupled / (4 * kStrongCoupling), 1), 1));
       change_classes(visits);
     }
