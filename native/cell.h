@@ -85,7 +85,9 @@ class Cell {
   // from such a fold, a cell holds another solution than the one that was fitted.
   bool is_another_branch(double near) const {
     return any(rows(), [&](int r) {
-      return curvature(r) < 0 && states[r] != experiment->states[r] && distance_to_kink(r) > near;
+      // At a vertex the curvature is zero, and an ill-conditioned J can round that below zero.
+      return curvature(r) < 0 && states[r] != experiment->states[r] && distance_to_kink(r) > near &&
+             -curvature(r) > std::sqrt(tolerance()) * tableau.size_of_column(r);
     });
   }
 
