@@ -44,15 +44,28 @@ class Experiment {
     problem = &given_problem, target = &given_target;
     const int k = problem->sizes.pairs;
     each(k, [&](int i) { is_outside_[i] = is_kink(problem->states[i], target->bounds[i]); });
-    rows = 0, normals_ = problem->is_large ? 0 : problem->sizes.normals;
+    sign_ = sign, rows = 0, normals_ = problem->is_large ? 0 : problem->sizes.normals;
     if (problem->is_large) find_covariances();
     for (int part = 0; part < kParts; part++) append(-1);
     for (int place = 0; place < k; place++) {
       const int i = problem->by_distance[place];
       if (!problem->is_large || target->is_held_by[i]) admit(i);
     }
-    if (problem->is_large) admit_the_strongest(sign);
+    if (is_entangled()) {
+      admit_the_linked(kKinksAtOnce / 3);
+    } else if (problem->is_large) {
+      admit_the_strongest(kKinksAtOnce / 8);
+    }
     fill_tableau();
+  }
+
+  // Among coupled kinks, many weak ones can open a way that no one of them shows. So a search of
+  // the few is followed by a search of the many. False if that brings no more into play.
+  bool widen() {
+    const int before = rows;
+    if (is_entangled()) admit_the_strongest(4 * kKinksAtOnce);
+    if (rows > before) fill_tableau();
+    return rows > before;
   }
 
   // Admit the kinks that a point breaks, and say whether there were any. The point has these
@@ -81,6 +94,8 @@ class Experiment {
     return sum(problem->sizes.pairs, [&](int i) { return is_outside_[i]; });
   }
 
+  Choices choices(int row) const { return Choices(states[row], bounds[row]); }
+
   // Where a pair's held quantity is in this state.
   double held_in(int row, State state) const {
     return state == kBasic     ? 0
@@ -90,7 +105,7 @@ class Experiment {
   }
 
  private:
-  int normals_ = 0;
+  int sign_ = 1, normals_ = 0;
   bool* is_outside_;
   // A large problem's noise is rotated, so that each row needs at most one new normal.
   double* factor_;               // The rows' noise: a lower triangle, packed by rows.
@@ -137,24 +152,60 @@ class Experiment {
     if (problem->is_large) extend_factor(row);
   }
 
+  bool is_entangled() const {
+    return problem->is_large && greater(problem->greatest_push, problem->inflation) > kWeakCoupling;
+  }
+
+  // How far a kink's held quantity moves, if the kink is passed by a standard error.
+  double step_of(int i) const {
+    const double error = greater(problem->spread[i], problem->rounding[i]);
+    return error / greater(std::fabs(problem->column(i)[i]), problem->tolerance);
+  }
+
+  // A kink is linked to the target by a chain of kinks, each of which moves the next. The chain is
+  // as strong as its weakest step, in standard errors, and the strongest chains grow first.
+  void admit_the_linked(int count) {
+    const int k = problem->sizes.pairs;
+    double* link = change_;
+    const Target::Part* parts = target->parts;
+    const double spread = std::sqrt(product(parts[0].noise, parts[0].noise) +
+                                    product(parts[1].noise, parts[1].noise));
+    each(k, [&](int i) {
+      const double effect = std::fabs(parts[0].slopes[i] + parts[1].slopes[i]) * step_of(i);
+      link[i] = target->is_held_by[i] ? 1 : lesser(effect / nonzero_or_one(spread), 1);
+    });
+    for (int row = kParts; rows < kParts + count;) {
+      for (; row < rows; row++) {
+        const int moved = pair[row];
+        const double error = greater(problem->spread[moved], problem->rounding[moved]);
+        const double onward = link[moved];
+        each(k, [&](int i) {
+          const double effect = std::fabs(problem->column(i)[moved]) * step_of(i);
+          link[i] = greater(link[i], lesser(onward, effect / nonzero_or_one(error)));
+        });
+      }
+      const int next = greatest(k, [&](int i) {
+                         const double promise = link[i] / square(1 + problem->distance[i]);
+                         return is_outside_[i] && promise > 0 ? promise : -kInfinity;
+                       }).at;
+      if (next < 0) break;
+      admit(next);
+    }
+  }
+
   // A kink is strong if it is near, and crossing it would change the target much. Each brings the
   // kink that could push it there.
-  void admit_the_strongest(int sign) {
+  void admit_the_strongest(int count) {
     double* strength = change_;
     each(problem->sizes.pairs, [&](int i) {
       const Range limits = limits_in(problem->states[i], target->bounds[i]);
       const double value = problem->values[i];
       const int side = value - limits.low <= limits.high - value ? 1 : -1;
-      const double gain = sign * side * (target->parts[0].slopes[i] + target->parts[1].slopes[i]);
-      const double error = greater(problem->spread[i], problem->rounding[i]);
-      const double curvature = greater(std::fabs(problem->column(i)[i]), problem->tolerance);
+      const double gain = sign_ * side * (target->parts[0].slopes[i] + target->parts[1].slopes[i]);
       // A kink that lowers the target is admitted anyway when it is met.
-      const double effect = (greater(gain, -gain / 4) + problem->tolerance) * error / curvature;
+      const double effect = (greater(gain, -gain / 4) + problem->tolerance) * step_of(i);
       strength[i] = effect / square(1 + problem->distance[i]);
     });
-    // Where kinks are coupled, many weak ones can open a way that no one of them shows.
-    const bool are_coupled = greater(problem->greatest_push, problem->inflation) > kWeakCoupling;
-    const int count = are_coupled ? 4 * kKinksAtOnce : kKinksAtOnce / 8;
     while (rows < kParts + count) {
       const int i = greatest(problem->sizes.pairs, [&](int i) {
                       return is_outside_[i] && strength[i] > 0 ? strength[i] : -kInfinity;

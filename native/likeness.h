@@ -28,14 +28,7 @@ class Likeness {
       if (joined < 0) set(leaders_[classes_], r), set(influence_[classes_], 0), joined = classes_++;
       set(class_of_[r], joined), set(influence_[joined], influence_[joined] + traits_[r].on_all);
     }
-    each(classes_, [&](int c) {
-      int place = 0;
-      for (int other = 0; other < classes_; other++) {
-        place +=
-            other < c ? !(influence_[other] < influence_[c]) : influence_[other] > influence_[c];
-      }
-      by_influence_[place] = c;
-    });
+    sort_places(by_influence_, classes_, [&](int c) { return -influence_[c]; });
   }
 
   // Give a few classes one state each. The n-th in influence is chosen about 1 / n as often.
@@ -45,7 +38,7 @@ class Likeness {
       const int choice = random.below(6);
       each(rows_ - kParts, [&](int i) {
         const int r = kParts + i;
-        const Choices choices(experiment_->states[r], experiment_->bounds[r]);
+        const Choices choices = experiment_->choices(r);
         if (class_of_[r] == chosen) states[r] = choices.states[choice % choices.count];
       });
     } while (random.below(3));

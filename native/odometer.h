@@ -11,17 +11,16 @@ class Odometer {
 
   Odometer(Sizes sizes, Arena& arena) : states(arena.take<State>(Experiment::most_rows(sizes))) {}
 
-  // The kinks that get no wheel stay as they are in the fit's cell.
-  void start(const Experiment& experiment) {
-    experiment_ = &experiment, count_ = 0, cells_ = 1;
-    copy(states, experiment.states, experiment.rows);
+  // The kinks that get no wheel stay as they are in this cell.
+  void start(const State* cell, int rows) {
+    count_ = 0, cells_ = 1;
+    copy(states, cell, rows);
   }
 
-  void add_wheel(int row) {
-    const Choices choices = choices_of(row);
+  void add_wheel(int row, Choices choices) {
     set(states[row], choices.states[0]);
     cells_ *= choices.count;
-    if (choices.count > 1 && count_ < kMostWheels) wheels_[count_++] = {row, 0, 1};
+    if (choices.count > 1 && count_ < kMostWheels) wheels_[count_++] = {choices, row, 0, 1};
   }
 
   // It can count through no more than `kMostCells`.
@@ -32,10 +31,9 @@ class Odometer {
   bool advance() {
     for (int w = 0; w < count_; w++) {
       Wheel& wheel = wheels_[w];
-      const Choices choices = choices_of(wheel.row);
       const int next = wheel.position + wheel.way;
-      if (next >= 0 && next < choices.count) {
-        set(states[wheel.row], choices.states[wheel.position = next]);
+      if (next >= 0 && next < wheel.choices.count) {
+        set(states[wheel.row], wheel.choices.states[wheel.position = next]);
         return true;
       }
       wheel.way = -wheel.way;
@@ -46,16 +44,12 @@ class Odometer {
  private:
   static constexpr int kMostWheels = 16;
   struct Wheel {
+    Choices choices;
     int row, position, way;
   };
-  const Experiment* experiment_ = nullptr;
   Wheel wheels_[kMostWheels];
   int count_ = 0;
   double cells_ = 1;
-
-  Choices choices_of(int row) const {
-    return Choices(experiment_->states[row], experiment_->bounds[row]);
-  }
 };
 
 }  // namespace jaxsvi

@@ -43,6 +43,8 @@ struct Choices {
   State states[3];
   int count = 0;
 
+  Choices() = default;
+  Choices(State first, State second) : states{first, second}, count(2) {}
   Choices(State as_fitted, Range bounds) {
     const bool has_low = bounds.low > -kInfinity, has_high = bounds.high < kInfinity;
     if (bounds.low != bounds.high) states[count++] = kBasic;
@@ -299,12 +301,7 @@ class Problem {
     greatest_push = greatest(k, [&](int i) {
                       return total[i] == 0 ? 0 : std::fabs(total[i]) / spread[i];
                     }).value;
-    each(k, [&](int i) {
-      int place = 0;
-      for (int j = 0; j < k; j++)
-        place += j < i ? distance[j] <= distance[i] : distance[j] < distance[i];
-      by_distance[place] = i;
-    });
+    sort_places(by_distance, k, [&](int i) { return distance[i]; });
   }
 };
 

@@ -1,9 +1,7 @@
 // The default's search for cells: every cell if they are few, and otherwise many ascents.
-//
-// Its numbers only set the effort. More of that can only find more points that the rule accepts.
 #pragma once
 
-#include "climb.h"
+#include "effort.h"
 #include "likeness.h"
 #include "odometer.h"
 
@@ -34,35 +32,14 @@ class Search {
     ascend();
     if (climb_.is_done() || !cell_.enter(experiment_.states)) return;
 
-    const double kinks = experiment_.rows - kParts;
-    const double coupled = coupling(), strength = lesser(coupled / kStrongCoupling, 1);
-    const double visits =
-        kinks * greater(kVisitsForEachPair * kinks * strength * square(strength), 1);
-    if (test_every_cell(greater(kFewCells, 2 * visits))) return;
-
-    // The arithmetic is limited too, since that of a visit grows as the cube of the kinks.
-    const double work = kWorkForEachKink * greater(strength, 1 / kStrongCoupling) *
-                        greater(lesser(kinks, kKinksAtOnce), 40);
-    const double fewest_turns = experiment_.problem->is_large ? 0 : lesser(kinks / 3, kSureTurns);
-    allow(visits, work);
-    for (int turn = 0; (turn < visits && goes_on()) || turn < fewest_turns; turn++) {
-      if (climb_.is_done()) return;
-      choose_a_known_cell();
-      if (starts_.change(start_, turn, climb_.aim)) ascend();
-    }
-    if (kinks > kFewKinks && coupled > kWeakCoupling) {
-      // Under strong coupling this limit grows with a visit's cost, so that the turns stay many.
-      const double growth = lesser(square(kinks / 32), kMostGrowth);
-      allow(visits, work * greater(growth * lesser(coupled / (4 * kStrongCoupling), 1), 1));
-      change_classes(visits);
-    }
-    allow(visits, work / 2);
-    polish();
+    const Effort effort(climb_);
+    if (test_every_cell(effort.most_cells)) return;
+    change_known_cells(effort.new_starts, effort.sure_turns);
+    change_classes(effort.classes);
+    polish(effort.polish);
   }
 
  private:
-  static constexpr double kFewCells = 256, kFewKinks = 16, kMostGrowth = 32;
-  static constexpr double kVisitsForEachPair = 8, kWorkForEachKink = 1.5e6, kSureTurns = 20;
   static constexpr int kMostPeaks = 16;
 
   struct Peak {
@@ -85,25 +62,12 @@ class Search {
   bool* is_in_reach_;
   double most_visits_ = 0, most_work_ = 0;
 
-  void allow(double visits, double work) {
-    most_visits_ = climb_.visits + visits, most_work_ = cell_.work + work;
+  void allow(Allowance allowance) {
+    most_visits_ = climb_.visits + allowance.visits, most_work_ = cell_.work + allowance.work;
   }
 
   bool goes_on() const {
     return !climb_.is_done() && climb_.visits < most_visits_ && cell_.work < most_work_;
-  }
-
-  // In the fit's cell. It is at least the number of standard errors that any row would move, if
-  // each kink were passed by one of its own.
-  double coupling() const {
-    const Greatest push = greatest(cell_.rows(), [&](int r) {
-      double total = 0;
-      for (int c = kParts; c < cell_.rows() && cell_.spread[r] > 0; c++) {
-        total += std::fabs(cell_.steepening(r, c));
-      }
-      return total;
-    });
-    return greater(push.value, experiment_.problem->inflation);
   }
 
   bool is_own(int row) const {
@@ -151,11 +115,22 @@ class Search {
     start_from(peak.states, peak.rows);
   }
 
+  // Climb from known cells in which some kinks have changed.
+  void change_known_cells(Allowance allowance, double sure_turns) {
+    allow(allowance);
+    for (int turn = 0; (turn < allowance.visits && goes_on()) || turn < sure_turns; turn++) {
+      if (climb_.is_done()) return;
+      choose_a_known_cell();
+      if (starts_.change(start_, turn, climb_.aim)) ascend();
+    }
+  }
+
   // Climb from known cells in which whole classes of like kinks have changed.
-  void change_classes(double turns) {
-    if (climb_.is_done() || !cell_.enter(experiment_.states)) return;
+  void change_classes(Allowance allowance) {
+    allow(allowance);
+    if (!goes_on() || !cell_.enter(experiment_.states)) return;
     likeness_.classify(cell_);
-    for (int turn = 0; turn < turns && goes_on(); turn++) {
+    for (int turn = 0; turn < allowance.visits && goes_on(); turn++) {
       choose_a_known_cell();
       likeness_.change(start_, starts_.random);
       ascend();
@@ -170,9 +145,9 @@ class Search {
     note_kinks_in_reach();
     for (bool has_grown = true; has_grown && !climb_.is_done();) {
       const int rows = experiment_.rows;
-      odometer_.start(experiment_);
+      odometer_.start(experiment_.states, rows);
       for (int r = kParts; r < rows; r++) {
-        if (is_in_reach_[r]) odometer_.add_wheel(r);
+        if (is_in_reach_[r]) odometer_.add_wheel(r, experiment_.choices(r));
       }
       if (odometer_.cells() > lesser(most, Odometer::kMostCells)) return false;
       do {
@@ -206,7 +181,8 @@ class Search {
   }
 
   // Start across each kink of the best cell, until that brings no gain.
-  void polish() {
+  void polish(Allowance allowance) {
+    allow(allowance);
     while (goes_on() && polished_at_ != climb_.gains) {
       polished_at_ = climb_.gains;
       start_from(climb_.best->states, climb_.best->rows);
@@ -217,21 +193,17 @@ class Search {
   }
 
   // Where its kinks pin the target, an ascent has no slope to follow. The way on may then cross
-  // several of them at once, so each cell that meets there is tested, in a Gray code.
+  // several of them at once, so the cells that meet there are tested.
   void go_round_the_best_point() {
     const Witness& best = *climb_.best;
-    int count = 0;
-    for (int r = kParts; r < best.rows && count < kFewKinks; r++) {
-      if (best.face[r] && !is_own(r))
-        set(crossings_[count++], Crossing{{r, best.face[r]}, kNoFacet});
-    }
     const int gains = climb_.gains, rows = best.rows;
-    copy(origin_, best.states, rows);
-    for (int step = 1; step < 1 << count && goes_on() && climb_.gains == gains; step++) {
-      start_from(origin_, rows);
-      for (int i = 0; i < count; i++) {
-        if ((step ^ step >> 1) >> i & 1) crossings_[i].apply(start_);
-      }
+    odometer_.start(best.states, rows);
+    for (int r = kParts; r < rows; r++) {
+      if (!best.face[r] || is_own(r)) continue;
+      odometer_.add_wheel(r, Choices(best.states[r], across(best.states[r], best.face[r])));
+    }
+    while (goes_on() && climb_.gains == gains && odometer_.advance()) {
+      start_from(odometer_.states, rows);
       climb_.test_alone(start_);
     }
   }

@@ -65,16 +65,12 @@ class Starts {
     return reach < 6 ? reach : kInfinity;
   }
 
-  Choices choices_of(int row) const {
-    return Choices(cell_.experiment->states[row], cell_.experiment->bounds[row]);
-  }
-
   // Give a kink or two another state, and this share of the rest.
   void flip(State* states, double share) {
     const int first = any_kink();
     for (int r = kParts; r < cell_.rows(); r++) {
       if (r != first && random.uniform() > share + 0.5 / kinks()) continue;
-      const Choices choices = choices_of(r);
+      const Choices choices = cell_.experiment->choices(r);
       const State other = choices.states[random.below(choices.count - 1)];
       set(states[r], other != states[r] ? other : choices.states[choices.count - 1]);
     }
@@ -107,7 +103,7 @@ class Starts {
     const double reach = any_reach();
     each(kinks(), [&](int i) {
       const int r = kParts + i;
-      const Choices choices = choices_of(r);
+      const Choices choices = cell_.experiment->choices(r);
       if ((takes_all || states[r] == model) && cell_.distance_to_kink(r) <= reach) {
         states[r] = choices.states[choice % choices.count];
       }

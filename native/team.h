@@ -89,6 +89,20 @@ inline bool any(int count, Test holds) {
   return false;
 }
 
+// The places 0 to count - 1, in the order of their keys. Ties keep their order, and NaN comes last.
+template <class Key>
+inline void sort_places(int* order, int count, Key key) {
+  each(count, [&](int i) {
+    const double own = lesser(kInfinity, key(i));
+    int place = 0;
+    for (int j = 0; j < count; j++) {
+      const double other = lesser(kInfinity, key(j));
+      place += j < i ? other <= own : other < own;
+    }
+    order[place] = i;
+  });
+}
+
 template <class T>
 inline void copy(T* to, const T* from, size_t count) {
   std::memmove(to, from, count * sizeof(T));

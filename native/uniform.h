@@ -24,8 +24,8 @@ class Uniform {
     for (int side = 0; side < 2; side++) ends_[side].set_plain(are_too_many ? NAN : -kInfinity);
     if (are_too_many) return;
     cell_.attach(experiment);
-    odometer_.start(experiment);
-    for (int r = kParts; r < experiment.rows; r++) odometer_.add_wheel(r);
+    odometer_.start(experiment.states, experiment.rows);
+    for (int r = kParts; r < experiment.rows; r++) odometer_.add_wheel(r, experiment.choices(r));
     do {
       if (cell_.enter_exactly(odometer_.states) && !cell_.is_redundant()) test_cell();
     } while ((ends_[0].value < enough[0] || ends_[1].value < enough[1]) && !interrupt.is_raised() &&

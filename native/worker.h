@@ -53,10 +53,14 @@ class Worker {
     end.set_plain(sign * target.estimate);
     if (end.value >= enough) return;
     prepare(sign);
-    climb_.start({sign, end.value, false}, enough, end, interrupt_);
-    search_.run();
+    const auto search = [&] {
+      climb_.start({sign, end.value, false}, enough, end, interrupt_);
+      search_.run();
+      visits += climb_.visits;
+    };
+    search();
+    if (!climb_.is_done() && experiment.widen()) search();
     keep_pairs(sign > 0);
-    visits += climb_.visits;
   }
 
   // The greatest 1 - level at which a point with at least this sign * target is accepted. The end
@@ -66,6 +70,7 @@ class Worker {
   // stages, and left once many have come into play. That stage's p-value bounds the null's.
   double find_p_value(int sign, double null) {
     if (!witnesses[sign > 0].rows) prepare(sign);
+    experiment.widen();
     Witness& point = witnesses[2];
     point.copy_from(witnesses[sign > 0]);
     const double estimate = sign * target.estimate;

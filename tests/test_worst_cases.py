@@ -65,10 +65,8 @@ def test_settings_in_groups(found):
 
 @pytest.mark.slow
 @in_groups("orthant", "box")
-def test_the_same_among_idle_kinks_or_with_larger_groups(found, request):
+def test_the_same_among_idle_kinks_or_with_larger_groups(found):
     """Each then has 200 variables. Of 192 intervals at their level, over six seldom miss."""
-    if found == read_lines("worst_groups.jsonl")[5]:
-        request.applymarker(pytest.mark.xfail(reason="It covers 0.96: see docs/coverage.md."))
     sizes = np.array(found["sizes"])
     J, L, z0, contrast, (widths,) = groups.arrays(found["kind"], sizes, found["numbers"])
     idle = np.eye(200 - len(z0))
