@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsvi._backend import ONE_PROBLEM, entry_point, guard
+from jaxsvi._affine.tableau import cell_at
+from jaxsvi._backend import ONE_PROBLEM, entry_point, guard, safeguard_any
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference import quantiles
@@ -16,7 +17,8 @@ from jaxsvi._inference.checks.nonlinearity import Nonlinearity, diagnose
 from jaxsvi._inference.checks.probes import LinearModel
 from jaxsvi._inference.checks.uniqueness import unidentified
 from jaxsvi._inference.covariance.estimators import without_rounding_noise
-from jaxsvi._inference.covariance.jackknife import NewtonStep
+from jaxsvi._inference.covariance.groups import Groups
+from jaxsvi._inference.covariance.jackknife import Jackknife, NewtonStep
 from jaxsvi._inference.covariance.passes import run_jackknife
 from jaxsvi._inference.estimate import Sizes, corrected_covariance, inverses
 from jaxsvi._inference.intervals.wald import standard_errors
@@ -24,6 +26,9 @@ from jaxsvi._inference.value.moments import loss_moments
 from jaxsvi._linalg import diagonal, dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
 from jaxsvi._problem.enlarged import constraint_counts, set_of_x
+from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._problem.squares import has_concave_rows, may_be_squares, with_linear_residuals
+from jaxsvi._sets.base import Set
 from jaxsvi._solvers.dispatch import find_solution
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.implicit import differentiable
@@ -31,7 +36,7 @@ from jaxsvi._solvers.iterate import SolverResult
 from jaxsvi._solvers.solution import any_failed, solution_fields
 from jaxsvi._status import Status, first_status
 from jaxsvi._trees import all_finite, any_true
-from jaxsvi._types import Matrix
+from jaxsvi._types import Flag, Matrix
 
 
 def _solve(
@@ -60,10 +65,17 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
     error = standard_errors(inverse, covariance, f_n.n)
     jackknife, unfinished = None, jnp.bool_(False)
     if arguments.groups is not None:
-        n = jnp.asarray(f_n.n, x.dtype)
+        n, groups = jnp.asarray(f_n.n, x.dtype), arguments.groups
         steps = _as_if_in_the_set(on_face, covariance, f_n.multiplier_count) / n
         newton = NewtonStep(n, x, found.value, jacobian, steps, system.scale[: S.dim])
-        jackknife, unfinished = run_jackknife(f_n, newton, arguments.groups, covariance)
+        jackknife, unfinished = run_jackknife(f_n, newton, groups, covariance)
+        if may_be_squares(f_n, S.dim):
+            needed = (found.status == 0) & has_concave_rows(f_n, x, on_face)
+            jackknife, unfinished = safeguard_any(
+                needed,
+                lambda: _by_residuals(f_n, S, found, groups, covariance),
+                (jackknife, unfinished | needed),
+            )
     status = first_status(
         (found.status != 0, found.status),
         (~all_finite(error), Status.NON_FINITE),
@@ -101,6 +113,23 @@ def _report(arguments: FitArguments, found: SolverResult, involved: Bool[Array, 
         departure, status = diagnose(*plain, status)
     error = jnp.where(status == 0, error, jnp.nan)
     return dataclasses.replace(fit, status=status, standard_error=error, _departure=departure)
+
+
+def _by_residuals(
+    f_n: SampleAverage, S: Set, found: SolverResult, groups: Groups, covariance: Matrix
+) -> tuple[Jackknife, Flag]:
+    """The jackknife of the least squares that a loss becomes if its residuals are taken as linear.
+
+    Without a row, the Hessian of nonlinear least squares depends on how the variables were chosen,
+    and one Newton step can go many times too far.
+    """
+    linear = with_linear_residuals(f_n, found.face.x, found.slope.jacobian)
+    origin, n = jnp.zeros_like(found.value), jnp.asarray(f_n.n, f_n.dtype)
+    jacobian = linear.jacobian(origin)
+    system, tableau = cell_at(S._constraints(f_n.dtype), found.face, found.value, jacobian)
+    steps = inverses(S, system, tableau)[1] / n
+    newton = NewtonStep(n, origin, found.value, jacobian, steps, system.scale[: S.dim])
+    return run_jackknife(linear, newton, groups, covariance)
 
 
 def _as_if_in_the_set(on_face: Matrix, covariance: Matrix, constraints: int) -> Matrix:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxsvi._affine.constraints import Constraints, Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._affine.units import variable_scales
-from jaxsvi._backend import cond_each
+from jaxsvi._backend import cond_any, cond_each
 from jaxsvi._linalg import (
     cholesky_pivots,
     dot,
@@ -20,12 +20,15 @@ from jaxsvi._linalg import (
     restricted_to,
     tolerance,
 )
+from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._problem.squares import may_be_squares
 from jaxsvi._solvers import minimum
 from jaxsvi._solvers.convergence import measured
 from jaxsvi._solvers.driver import Solver
-from jaxsvi._solvers.iterate import Iterate, VariationalInequality
+from jaxsvi._solvers.iterate import Iterate, VariationalInequality, finite_slope
 from jaxsvi._solvers.line_search import backtrack
 from jaxsvi._solvers.starting_point import usual_size
+from jaxsvi._solvers.valley import along_the_valley
 from jaxsvi._trees import all_finite, choose
 from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
 
@@ -34,6 +37,10 @@ _ENOUGH = 0.25
 # Each stall moves on to the next. In the last, F alone is followed: with `stop_gradient` or a
 # custom derivative, it need not be the slope of the loss's value.
 _NEWTON, _DAMPED, _BY_F_ALONE = range(3)
+# A solve that takes more steps than this may be in a curved valley.
+_PLAIN_STEPS = 40
+# Along a flat valley F is small far from the minimum. Up to this many steps follow its vanishing.
+_MOST_POLISH = 50
 
 
 class _State(NamedTuple):
@@ -42,6 +49,8 @@ class _State(NamedTuple):
     phase: Integer
     escape: Vector  # The way off a saddle, or zero.
     escapes: Integer
+    steps: Integer
+    polished: Integer  # The steps taken since F first seemed to vanish.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,11 +59,14 @@ class Descent(Solver):
 
     def init(self, problem: VariationalInequality, iterate: Iterate) -> _State:
         loss = problem.f_n.mean_loss(iterate.x)[0]
-        return _State(loss, loss, jnp.int32(_NEWTON), 0 * iterate.x, jnp.int32(0))
+        zero = jnp.int32(0)
+        return _State(loss, loss, jnp.int32(_NEWTON), 0 * iterate.x, zero, zero, zero)
 
     def step(
         self, problem: VariationalInequality, iterate: Iterate, state: _State
     ) -> tuple[Iterate, _State]:
+        before, former_loss = iterate, state.lowest_loss
+        iterate, state = _after_any_leap(problem, iterate, state)
         here = iterate.x
         goal, has_goal = _newton_point(problem, iterate, state)
         (x, value, loss, gained), moved = _search_line(
@@ -62,11 +74,15 @@ class Descent(Solver):
         )
         x, value, loss = choose(moved, (x, value, loss), (here, iterate.value, state.loss))
         face = choose(has_goal, goal._replace(x=x), iterate.face)
-        new = measured(problem, iterate, face, value, self.tolerance)
+        new = measured(problem, before, face, value, self.tolerance)
         stationary, slope = new.converged, new.slope
+        has_room = (state.polished < _MOST_POLISH) & (state.steps + 1 < self.max_steps)
+        goes_on = stationary & has_room & (self.tolerance is None)
+        goes_on &= (loss < former_loss) | (state.polished == 0)
+        goes_on &= ~_is_convex(slope.jacobian, power=0.15)
 
         # Each escape either lowers the loss or tries the other sign.
-        can_escape = stationary & (state.escapes < 2 * len(x) + 2)
+        can_escape = stationary & ~goes_on & (state.escapes < 2 * len(x) + 2)
         guess = (
             usual_size(x, problem.interior)
             * generic_vector(x)
@@ -77,18 +93,40 @@ class Descent(Solver):
         is_saddle = jnp.any(escape != 0)
 
         stalled = ~stationary & (iterate.residual < jnp.inf) & ~(moved & has_goal & gained)
+        stalled &= jnp.all(here == before.x)
         phase = state.phase + stalled.astype(jnp.int32)
         phase = jnp.where(~stalled & (phase == _DAMPED), _NEWTON, phase)
         lowest = jnp.fmin(state.lowest_loss, loss)
         escapes = state.escapes + is_saddle.astype(jnp.int32)
         abandoned = (phase > _BY_F_ALONE) | ~all_finite(slope.jacobian)
-        new = new._replace(converged=stationary & ~is_saddle, abandoned=abandoned)
-        return new, _State(loss, lowest, phase, escape, escapes)
+        new = new._replace(converged=stationary & ~is_saddle & ~goes_on, abandoned=abandoned)
+        polished = state.polished + goes_on.astype(jnp.int32)
+        return new, _State(loss, lowest, phase, escape, escapes, state.steps + 1, polished)
 
 
-def _is_convex(jacobian: Matrix) -> Flag:
+def _after_any_leap(
+    problem: VariationalInequality, iterate: Iterate, state: _State
+) -> tuple[Iterate, _State]:
+    """A slow solve of a sum of squares starts each step with a leap along its valley."""
+    f_n, (x, _, basic) = problem.f_n, iterate.face
+    if not (isinstance(f_n, SampleAverage) and may_be_squares(f_n, len(x))):
+        return iterate, state
+
+    def leap() -> tuple[Iterate, _State]:
+        point, loss = along_the_valley(f_n, problem.constraints, basic, x, state.loss)
+        face, slope = iterate.face._replace(x=point), finite_slope(f_n, point, problem.interior)
+        there = iterate._replace(face=face, value=f_n.mean(point), slope=slope)
+        return there, state._replace(loss=loss, lowest_loss=jnp.fmin(state.lowest_loss, loss))
+
+    is_slow = (state.steps >= _PLAIN_STEPS) | (state.polished > 0)
+    is_due = is_slow & jnp.all(state.escape == 0) & (state.phase != _BY_F_ALONE)
+    return cond_any(is_due, leap, (iterate, state))
+
+
+def _is_convex(jacobian: Matrix, power: float = 0.5) -> Flag:
+    """Whether it curves up in every direction, with Cholesky pivots above this power of eps."""
     hessian = minimum.scaled_hessian(jacobian, variable_scales(jacobian))
-    return jnp.all(cholesky_pivots(hessian) > epsilon(hessian) ** 0.5)
+    return jnp.all(cholesky_pivots(hessian) > epsilon(hessian) ** power)
 
 
 def _escape(
