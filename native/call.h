@@ -15,6 +15,7 @@ enum Setting {
   kByValues,
   kByDesign,
   kUnbiasedShare,
+  kInflation,
   kMostRank,
   kAsked,  // The null, or the half-width. NaN asks for neither.
   kReportedBelow,
@@ -63,7 +64,8 @@ struct Call {
     double third = NAN;
     if (worker.start(problem, target, interrupt) && has_numbers) {
       const int most_rank = int(lesser(own[kMostRank], ranks));
-      worker.critical.read(table, {own[kByValues], own[kByDesign], own[kUnbiasedShare], most_rank});
+      worker.critical.read(
+          table, {own[kByValues], own[kByDesign], own[kUnbiasedShare], own[kInflation], most_rank});
       third = answer(worker, own);
     }
     for (int which = 0; which < 3; which++) {

@@ -7,9 +7,9 @@
 namespace jaxsvi {
 
 // How well the data know a target's variance. Its critical value is the greater of
-// r F(r, by_values) and unbiased_share * r F(r, by_design).
+// r F(r, by_values) and unbiased_share * r F(r, by_design), times the inflation.
 struct Calibration {
-  double by_values, by_design, unbiased_share;
+  double by_values, by_design, unbiased_share, inflation;
   int most_rank;
 };
 
@@ -37,10 +37,10 @@ class Critical {
       const auto quantile = [&](double freedom) {
         return Fisher(rank, freedom / squared_shrink_).quantile(log_miss) * squared_shrink_;
       };
-      const auto [by_values, by_design, share, most_rank] = calibration_;
+      const auto [by_values, by_design, share, inflation, most_rank] = calibration_;
       const bool is_first_greater = by_values <= by_design && share <= 1;
-      set(values_[rank],
-          greater(quantile(by_values), is_first_greater ? 0 : share * quantile(by_design)));
+      set(values_[rank], inflation * greater(quantile(by_values),
+                                             is_first_greater ? 0 : share * quantile(by_design)));
     }
     return values_[rank];
   }
@@ -49,12 +49,12 @@ class Critical {
 
   // Lower the level to the least that accepts this squared distance. False if that is no lower.
   bool lower_to(double squared_distance, int rank) {
-    const auto [by_values, by_design, share, most_rank] = calibration_;
+    const auto [by_values, by_design, share, inflation, most_rank] = calibration_;
     const int r = capped(rank);
     const double log_p_value =
         r == 0 ? (squared_distance > 0 ? -kInfinity : 0)
-               : greater(Fisher(r, by_values).log_tail(squared_distance),
-                         Fisher(r, by_design).log_tail(squared_distance / share));
+               : greater(Fisher(r, by_values).log_tail(squared_distance / inflation),
+                         Fisher(r, by_design).log_tail(squared_distance / (share * inflation)));
     if (!(log_p_value > log_miss + 1e-9)) return false;
     set_level(log_p_value);
     return true;

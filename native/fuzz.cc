@@ -63,7 +63,7 @@ void add_target(Arrays& arrays, size_t number) {
   for (int rank = 0; rank < arrays.ranks; rank++) {
     arrays.critical.push_back(rank ? Fisher(rank, 30).quantile(std::log(0.1)) : 0);
   }
-  arrays.settings.insert(arrays.settings.end(), {kInfinity, kInfinity, 30, 30, 1, double(k),
+  arrays.settings.insert(arrays.settings.end(), {kInfinity, kInfinity, 30, 30, 1, 1, double(k),
                                                  std::fabs(normal()), 0, 0, 0.1, 31, 2});
 }
 

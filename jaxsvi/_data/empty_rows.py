@@ -54,20 +54,25 @@ def _only(is_kept: np.ndarray, value: Unchecked) -> Unchecked:
 
 
 def without_empty_rows(
-    data: PyTree, weights: Unchecked, covariance: Unchecked
-) -> tuple[PyTree, Unchecked, Unchecked]:
-    """The rows that are empty in all the data also leave the weights and any cluster labels."""
+    data: PyTree, covariance: Unchecked, *columns: Unchecked
+) -> tuple[PyTree, ...]:
+    """The rows that are empty in all the data also leave any cluster labels, and these columns."""
     leaves, structure = jax.tree.flatten(data, is_leaf=is_list_of_numbers)
     if (is_kept := _kept_rows(leaves)) is None:
-        return data, weights, covariance
+        return data, covariance, *columns
     if hasattr(covariance, "groups") and dataclasses.is_dataclass(type(covariance)):
         covariance = dataclasses.replace(covariance, groups=_only(is_kept, covariance.groups))
     data = jax.tree.unflatten(structure, [_only(is_kept, leaf) for leaf in leaves])
-    return data, _only(is_kept, weights), covariance
+    return data, covariance, *(_only(is_kept, column) for column in columns)
 
 
-def ignoring_empty_rows(*names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """For a function with `weights`, `covariance`, and these arguments that hold its data."""
+def ignoring_empty_rows(
+    *names: str, beside: tuple[str, ...] = ()
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function with `weights`, `covariance`, and these arguments that hold its data.
+
+    Those `beside` them may have an entry for each row too, as the weights do.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         signature = inspect.signature(function)
@@ -77,10 +82,11 @@ def ignoring_empty_rows(*names: str) -> Callable[[Callable[P, T]], Callable[P, T
             bound = signature.bind(*args, **kwargs)
             given = bound.arguments
             data: Sequence[PyTree] = tuple(given[name] for name in names)
-            data, given["weights"], given["covariance"] = without_empty_rows(
-                data, given.get("weights"), given.get("covariance")
+            others = ("weights", *beside)
+            data, given["covariance"], *columns = without_empty_rows(
+                data, given.get("covariance"), *map(given.get, others)
             )
-            given.update(zip(names, data, strict=True))
+            given.update(zip((*names, *others), (*data, *columns), strict=True))
             return function(*bound.args, **bound.kwargs)
 
         return call

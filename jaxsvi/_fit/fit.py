@@ -13,7 +13,7 @@ from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
-from jaxsvi._fit.one_replicate import any_suspect, fit_one
+from jaxsvi._fit.one_replicate import any_suspect, fit_one, with_its_rows, without_idle_rows
 from jaxsvi._fit.padding import padded_arguments, without_padding
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
@@ -55,6 +55,7 @@ def fit_quietly(
         padded = padded_arguments(arguments)
         result = with_lazy_safeguards(fit_one, padded, solver, failed=any_suspect)
         result = without_padding(result, arguments)
+    result = without_idle_rows(with_its_rows(result, arguments.f_n))
     return result._named(data.names, labels_of_essential(result, data.tables))
 
 

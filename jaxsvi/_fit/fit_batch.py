@@ -12,7 +12,7 @@ from jaxsvi._backend.memory import results_held
 from jaxsvi._backend.replicates import map_replicates, on_all_devices, share_of
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
-from jaxsvi._fit.one_replicate import any_suspect, fit_one
+from jaxsvi._fit.one_replicate import any_suspect, fit_one, with_its_rows, without_idle_rows
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.passes import numbers_kept
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
@@ -32,7 +32,10 @@ def _fit_all(
     chunk: int | None,
     solver: Solver | None,
 ) -> Fit:
-    return map_replicates(lambda one: fit_one(one, solver), shared, own, count, size, chunk)
+    def fit(one: FitArguments) -> Fit:
+        return with_its_rows(fit_one(one, solver), one.f_n)
+
+    return map_replicates(fit, shared, own, count, size, chunk)
 
 
 def fit_batch(
@@ -79,6 +82,7 @@ def fit_batch(
     )
     share = share_of(arguments, count)
     numbers = (2 * q + 8 + sum(arguments.S._row_counts())) * q + numbers_kept(arguments.groups, q)
+    numbers += 0 if f_n.affine_in_x else sum(leaf.size for leaf in f_n.scenarios) // count
     require_room(
         results_held(count, share) * numbers * np.dtype(f_n.dtype).itemsize,
         f"The results of {count} replicates",
@@ -88,6 +92,6 @@ def fit_batch(
     placed, size = on_all_devices(arguments, is_own, share), replicate_bytes(arguments, 2)
     fits = with_lazy_safeguards(_fit_all, *placed, count, size, chunk, solver, failed=any_suspect)
     labels = labels_of_essential(fits, clusters)
-    fits = fits._named(data.names, labels)
+    fits = without_idle_rows(fits)._named(data.names, labels)
     warn_about(fits)
     return fits

@@ -22,6 +22,7 @@ from jaxsvi._inference.covariance.jackknife import Jackknife, NewtonStep
 from jaxsvi._inference.covariance.passes import run_jackknife
 from jaxsvi._inference.estimate import Sizes, corrected_covariance, inverses
 from jaxsvi._inference.intervals.wald import standard_errors
+from jaxsvi._inference.rows import PlainRows
 from jaxsvi._inference.value.moments import loss_moments
 from jaxsvi._linalg import diagonal, dot, safe_sqrt
 from jaxsvi._linalg.spectrum import numerical_rank
@@ -35,7 +36,7 @@ from jaxsvi._solvers.implicit import differentiable
 from jaxsvi._solvers.iterate import SolverResult
 from jaxsvi._solvers.solution import any_failed, solution_fields
 from jaxsvi._status import Status, first_status
-from jaxsvi._trees import all_finite, any_true
+from jaxsvi._trees import all_finite, any_true, is_traced
 from jaxsvi._types import Flag, Matrix
 
 
@@ -154,6 +155,21 @@ def fit_one(arguments: FitArguments, solver: Solver | None) -> Fit:
     fit = differentiable(partial(_solve, solver), _report, arguments)
     # The check of a nonlinear F may fail a fit that the search had passed.
     return fit if arguments.f_n.affine_in_x else guard(fit.ok, lambda fit: fit, fit)
+
+
+def with_its_rows(fit: Fit, f_n: SampleAverage) -> Fit:
+    """If F may prove to be far from linear. A smoothed hinge is meant to be."""
+    if fit._departure is None or fit._jackknife is None or f_n.smooths_hinges:
+        return fit
+    return dataclasses.replace(fit, _kept_rows=PlainRows(dataclasses.replace(f_n, views=None)))
+
+
+def without_idle_rows(fit: Fit) -> Fit:
+    """Outside a trace, it can be seen whether any replicate needs them."""
+    if fit._kept_rows is None or is_traced(fit.status):
+        return fit
+    is_needed = any_true(fit.nonlinearity)
+    return fit if is_needed else dataclasses.replace(fit, _kept_rows=None)
 
 
 def any_suspect(fits: Fit) -> bool:

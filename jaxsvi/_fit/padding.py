@@ -95,7 +95,8 @@ def padded_fit(fit: E) -> E:
     if jackknife is not None and jackknife.others is None:
         length, parts = padded_length(len(jackknife.kept.T)), jackknife.kept._asdict().items()
         kept = Kept(**{name: with_length(part, length, _NO_ROW[name]) for name, part in parts})
-        jackknife = dataclasses.replace(jackknife, kept=kept)
+        events = None if jackknife.events is None else with_length(jackknife.events, length, 1)
+        jackknife = dataclasses.replace(jackknife, kept=kept, events=events)
     sizes = Sizes(*(np.asarray(size, fit.x.dtype) for size in (fit.n, fit.degrees_of_freedom)))
     return dataclasses.replace(
         fit,

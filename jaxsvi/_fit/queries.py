@@ -16,6 +16,7 @@ from jaxsvi._fit.notes import is_undefined, warn_if_undefined
 from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
+from jaxsvi._inference.intervals.bend import is_curved
 from jaxsvi._inference.intervals.cell_by_cell.methods import Robust
 from jaxsvi._inference.intervals.feasible import feasible_part, may_leave_the_set
 from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
@@ -116,12 +117,13 @@ def _run(
         found = for_each_replicate(formula, *given, **static)
         return wait_for(found, targets * fit.status.size) if targets else found
 
-    found = with_lazy_safeguards(
-        each,
-        (padded_fit(fit) if pads else fit,),
-        *arguments,
-        failed=lambda found: is_undefined(fit, jax.tree.leaves(found)[0]),
-    )
+    given = ((padded_fit(fit) if pads else fit,), *arguments)
+    if fit._kept_rows is None:
+        found = with_lazy_safeguards(
+            each, *given, failed=lambda found: is_undefined(fit, jax.tree.leaves(found)[0])
+        )
+    else:  # A solve that fails for want of a safeguard would move an end, and not make it NaN.
+        found = each(*given)
     warn_if_undefined(fit, jax.tree.leaves(found)[0])
     return found
 
@@ -173,8 +175,12 @@ def intervals(
 def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedom) -> Interval:
     function, is_enlarged = wanted.function, any(fit._constraint_counts)
     is_simple = isinstance(fit.S, Simplex) and function is None and not is_enlarged
-    is_curved = function is not None and not function.is_affine_in([True])
-    if wanted.of != "x" or is_simple or is_curved or not (is_enlarged or any(fit.S._row_counts())):
+    if (
+        wanted.of != "x"
+        or is_simple
+        or is_curved(function)
+        or not (is_enlarged or any(fit.S._row_counts()))
+    ):
         return interval
     fit = padded_fit(fit)
     needed = fit.ok

@@ -14,6 +14,7 @@ from jaxsvi._affine.tableau import Tableau, cell_at
 from jaxsvi._backend import guard
 from jaxsvi._data.labels import Names
 from jaxsvi._inference.covariance.jackknife import Jackknife
+from jaxsvi._inference.rows import Rows
 from jaxsvi._inference.value.moments import LossMoments
 from jaxsvi._linalg import dot
 from jaxsvi._normal_map import normal_jacobian
@@ -88,6 +89,7 @@ class Estimate(Solution):
     _constraint_multipliers: Float[Array, "*batch m"] | None = None
     _loss: LossMoments | None = None
     _unpadded: Sizes | None = None  # If given, they hold in place of the static ones.
+    _kept_rows: Rows | None = None  # If the default intervals may need to solve the problem again.
 
     __repr__ = Solution.__repr__
 

@@ -9,8 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._backend import Program, guard, implicit_root, with_derivative_of
 from jaxsvi._inference.estimate import Estimate, Interval, unless_failed
+from jaxsvi._inference.intervals.bend import before_stretching, is_curved, stretch
 from jaxsvi._inference.intervals.cell_by_cell.experiment import Answers, Experiment
 from jaxsvi._inference.intervals.method import Target
+from jaxsvi._inference.intervals.profile.ends import has_profile, p_values, widened
 from jaxsvi._inference.quantiles import AtScores, Conditional, miss_at, score_at
 from jaxsvi._inference.value import inversion as of_value
 from jaxsvi._inference.value.interval import optimal_value
@@ -53,25 +55,36 @@ def _by_cells(fit: Estimate, target: Target, null: Row, level: Level) -> Tested:
     estimate = jnp.ravel(target.finished(target.value, target.value).low)
     is_estimate = jnp.abs(null - estimate) <= rounding
     # The null may be a vertex, which an end reaches only to rounding.
-    goal = jnp.clip(null, *limits)
+    goal = jnp.clip(_on_the_tangent(target, null), *limits)
     goal -= lax.stop_gradient(jnp.sign(goal - target.value) * rounding)
     is_settled = is_impossible | is_estimate | experiment.has_unknown_noise
     asked = jnp.where(is_settled, jnp.nan, goal - experiment.origin)
     answers = experiment.search(Question.P_VALUE, limits, asked=asked)
-    hull = experiment.hull(answers)
+    hull = widened(target, experiment.calibration, level.table, experiment.hull(answers))
     p_value = with_derivative_of(
         _with_formula, lambda given: given[1].values[:, 2], (experiment, answers, asked)
     )
+    if has_profile(target):
+        of_profile = p_values(target, experiment.calibration, goal, ~is_settled)
+        p_value = jnp.where(of_profile > p_value, of_profile, p_value)
     # The two searches may visit other cells. At the stated level, the interval has the last word.
     miss = jnp.asarray(level.miss, p_value.dtype)
     is_inside = (hull.low <= goal) & (goal <= hull.high)
     agrees = is_inside == (p_value >= miss)
     p_value = jnp.where(agrees, p_value, miss * jnp.where(is_inside, 1 + 1e-6, 1 - 1e-6))
     p_value = jnp.where(is_settled, (is_estimate | ~is_impossible).astype(miss.dtype), p_value)
-    interval = target.finished(hull.low, hull.high)
+    interval = target.bent(hull.low, hull.high)
     is_undefined = jnp.isnan(null + interval.low.ravel())
     p_value = jnp.where(is_undefined, jnp.nan, p_value).reshape(interval.low.shape)
     return Tested(p_value, interval, hull.degrees_of_freedom)
+
+
+def _on_the_tangent(target: Target, null: Row) -> Row:
+    """Where the linearised target's end must be, for the reported one to be at the null."""
+    if target.function is None or not is_curved(target.function):
+        return null
+    stretched = stretch(target.fit, target.function)
+    return target.value + before_stretching(stretched, null - target.value)
 
 
 def _rounding(fit: Estimate, target: Target) -> Row:
@@ -137,5 +150,23 @@ def sample_size(
         rows=fit._rows,
         fewest_rows=fewest,
     )
-    rows = jnp.where(fit.ok, answers.values[:, 2], jnp.nan)
+    rows = answers.values[:, 2]
+    if has_profile(target):
+        rows = jnp.maximum(rows, _rows_for_profile(target, experiment, half_width, level))
+    rows = jnp.where(fit.ok, rows, jnp.nan)
     return rows.reshape(target.finished(target.value, target.value).low.shape)
+
+
+def _rows_for_profile(target: Target, experiment: Experiment, half_width: Row, level: Level) -> Row:
+    """What the linearised problem leaves out shrinks as 1 / n, like a bound on unseen events."""
+    hull = experiment.hull(experiment.search(Question.ROBUST_ENDS, target.limits))
+    linear, whole = (
+        jnp.ravel(ends.high - ends.low) / 2
+        for ends in (
+            target.finished(*hull[:2]),
+            target.finished(*widened(target, experiment.calibration, level.table, hull)[:2]),
+        )
+    )
+    # The half-width at n × growth² rows is linear / growth + (whole - linear) / growth².
+    growth = (linear + jnp.sqrt(linear**2 + 4 * half_width * (whole - linear))) / (2 * half_width)
+    return jnp.where(whole > linear, jnp.ceil(target.fit._rows * growth**2), 0)

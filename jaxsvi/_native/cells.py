@@ -76,6 +76,7 @@ class Settings(NamedTuple):
     by_values: Setting
     by_design: Setting
     unbiased_share: Setting
+    inflation: Setting
     most_rank: Setting
     asked: Setting = 0  # The null, or the half-width. NaN asks for neither.
     # For a sample size: what stands for an end that is cut off, 1 - level, n, and the least n.

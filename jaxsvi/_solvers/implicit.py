@@ -40,13 +40,14 @@ def differentiable(
     def smooth(inputs: PyTree) -> T:
         found, extra = search(lax.stop_gradient(inputs))
         return guard(
-            found.status == 0, lambda i: reported(i, _attach(i[0], i[1], found), extra), inputs
+            found.status == 0, lambda i: reported(i, attached(i[0], i[1], found), extra), inputs
         )
 
     return with_derivative_of(smooth, lambda inputs: reported(inputs, *search(inputs)), inputs)
 
 
-def _attach(f_n: SampleAverage, S: Set, found: SolverResult) -> SolverResult:
+def attached(f_n: SampleAverage, S: Set, found: SolverResult) -> SolverResult:
+    """The same solution, with its derivative in f_n and the set."""
     f_n = f_n.condensed()
     face = Face(*_cell_solution((f_n, S), found.face, found.slope.nudge), found.face.basic)
     slope = found.slope._replace(jacobian=f_n.jacobian(face.x + found.slope.nudge))

@@ -14,7 +14,7 @@ from jaxsvi._backend.platforms import for_this_platform
 from jaxsvi._backend.replicates import sum_over_replicates
 from jaxsvi._backend.tuning import RANDOM_DRAWS
 from jaxsvi._fit.arguments import FitArguments
-from jaxsvi._fit.one_replicate import fit_one
+from jaxsvi._fit.one_replicate import fit_one, with_its_rows
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Interval
@@ -73,7 +73,7 @@ def fit_replicate(inputs: StudyInputs, plan: Plan, index: Integer) -> tuple[Fit,
     f_n = arguments.f_n.with_scenarios(
         inputs.sampler.outputs(jax.random.fold_in(inputs.key, index))
     )
-    return fit_one(arguments._replace(f_n=f_n), plan.solver), f_n
+    return with_its_rows(fit_one(arguments._replace(f_n=f_n), plan.solver), f_n), f_n
 
 
 def _intervals(fit: Fit, wanted: Intervals) -> dict[str, Interval]:

@@ -11,6 +11,7 @@ from jaxsvi._data.labels import by_name, keys_of, read_names
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._fit.fit import fit_quietly
 from jaxsvi._fit.notes import unidentified_note, warn_about
+from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._inference.estimate import Estimate
 from jaxsvi._problem.problem import Problem, require_problem
@@ -75,15 +76,19 @@ class Model:
         names = read_names(self.names, None, q if report is None else len(report))
         own = names if report is None else self.variable_names
         unique = report if self.only_report_is_unique else None
-        (samples, tables), weights, covariance = without_empty_rows(
-            (self.samples, self.tables), weights, covariance
+        (samples, tables), covariance, weights = without_empty_rows(
+            (self.samples, self.tables), covariance, weights
         )
         fit = fit_quietly(
             self.problem, samples, start, solver, covariance, own, weights, unique, tables
         )
+        fit = self._completed(fit)
         warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)
         return ModelFit(fit, names or fit.names, report)
+
+    def _completed(self, fit: Fit) -> Fit:
+        return fit
 
     def _explain_failure(self, fit: Estimate) -> str:
         return unidentified_note(fit)

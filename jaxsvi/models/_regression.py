@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -12,16 +11,16 @@ from jaxtyping import Array, Float, PyTree
 from jaxsvi._arguments import require_count
 from jaxsvi._backend import ONE_PROBLEM, entry_point
 from jaxsvi._data.empty_rows import ignoring_empty_rows
+from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
-from jaxsvi._problem.binding import Gradient, WithValue
+from jaxsvi._problem.binding import WithValue
 from jaxsvi._problem.problem import Problem
 from jaxsvi._sets.base import Description, Set
 from jaxsvi._sets.parsing import Text, as_set, is_text
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._solvers.dispatch import SolverChoice
-from jaxsvi._trees import is_traced
-from jaxsvi._types import Numbers, Scalar, Vector
+from jaxsvi._types import Foreign, Numbers, Scalar, Vector
 from jaxsvi.models._design import Design, read_design
 from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
@@ -31,7 +30,17 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._model import Model
+from jaxsvi.models._responses import (
+    LOGISTIC,
+    SQUARES,
+    Amounts,
+    Shares,
+    residual,
+    squares_gradient,
+    squares_loss,
+)
 from jaxsvi.models._result import ModelFit
+from jaxsvi.models._trials import Binomial, as_shares, named_trials, over_trials, weights_as_trials
 
 
 def ordering(q: int, *, decreasing: bool = False) -> Polyhedron:
@@ -52,48 +61,20 @@ def ordering(q: int, *, decreasing: bool = False) -> Polyhedron:
     return Polyhedron(-steps if decreasing else steps, np.zeros(q - 1))
 
 
-def _squares_gradient(x: Vector, scenario: tuple[Vector, Scalar]) -> Vector:
-    row, response = scenario
-    return row * (dot(row, x) - response)
-
-
-def _residual(x: Vector, scenario: tuple[Vector, Scalar]) -> Float[Array, " 1"]:
-    row, response = scenario
-    return (response - dot(row, x))[None]
-
-
-def _squares_loss(x: Vector, scenario: tuple[Vector, Scalar]) -> Scalar:
-    return _residual(x, scenario)[0] ** 2 / 2
-
-
 def _tilt(quantile: Scalar, x: Vector, scenario: tuple[Vector, Scalar]) -> Scalar:
-    return (quantile - 1) * _residual(x, scenario)[0]
-
-
-def _logistic_gradient(x: Vector, scenario: tuple[Vector, Scalar]) -> Vector:
-    row, response = scenario
-    score = dot(row, x)
-    # Unlike sigmoid(score) - response, this never rounds to zero for a well-classified row.
-    return row * ((1 - response) * jax.nn.sigmoid(score) - response * jax.nn.sigmoid(-score))
-
-
-def _logistic_loss(x: Vector, scenario: tuple[Vector, Scalar]) -> Scalar:
-    row, response = scenario
-    score = dot(row, x)
-    misfit = jnp.where(score > 0, (1 - response) * score, -response * score)
-    return misfit + jnp.log1p(jnp.exp(-jnp.abs(score)))
+    return (quantile - 1) * residual(x, scenario)[0]
 
 
 def _lasso_gradient(
     split: Float[Array, "p q"], penalties: Vector, x: Vector, scenario: PyTree
 ) -> Vector:
-    return dot(_squares_gradient(dot(split, x), scenario), split) + penalties
+    return dot(squares_gradient(dot(split, x), scenario), split) + penalties
 
 
 def _lasso_loss(
     split: Float[Array, "p q"], penalties: Vector, x: Vector, scenario: PyTree
 ) -> Scalar:
-    return _squares_loss(dot(split, x), scenario) + dot(penalties, x)
+    return squares_loss(dot(split, x), scenario) + dot(penalties, x)
 
 
 @entry_point(tuning=ONE_PROBLEM)
@@ -109,21 +90,29 @@ def _rough_least_squares(
     return solve(products + ridge, dot(response, weighted)) / scale
 
 
-def _require_shares(response: np.ndarray) -> None:
-    for row in np.flatnonzero((response < 0) | (response > 1)):
-        raise ValueError(f"`y` must be between 0 and 1, but is {response[row]} in row {row}.")
+@dataclasses.dataclass(frozen=True)
+class _Regression(Model):
+    keep: Callable[[Fit], Fit] = lambda fit: fit  # It adds what the model knows of its noise.
+
+    def _completed(self, fit: Fit) -> Fit:
+        return self.keep(fit)
 
 
-def _model(F: Callable[..., Array], design: Design) -> Model:
+def _model(F: Callable[..., Array], design: Design, **known: Callable[[Fit], Fit]) -> Model:
     problem, names = Problem(F, design.S), design.names
-    return Model(
+    return _Regression(
         problem,
         design.samples,
         names,
         report=design.report,
         variable_names=names,
         tables=design.tables,
+        **known,
     )
+
+
+def _weights_or_ones(weights: Numbers | None, rows: Float[Array, "n q"]) -> Foreign:
+    return np.ones(len(rows), rows.dtype) if weights is None else row_weights(weights, rows)
 
 
 def _predicting(result: ModelFit, design: Design, *, is_logistic: bool = False) -> ModelFit:
@@ -181,18 +170,19 @@ def least_squares(
         >>> print(svi.models.least_squares("y ~ 0 + C(dose)", table, "increasing(dose)").x)
         [1.5 1.5 6. ]
     """
-    F = WithValue(Partial(_squares_gradient), Partial(_squares_loss))
     design = read_design(X, y, S, intercept, names, weights)
-    result = _model(F, design).fit(solver=solver, covariance=covariance, weights=weights)
-    return _predicting(result, design)
+    by_row = _weights_or_ones(weights, design.samples[0])
+    model = _model(SQUARES, design, keep=lambda fit: Amounts.keep(fit, *design.samples, by_row))
+    return _predicting(model.fit(solver=solver, covariance=covariance, weights=weights), design)
 
 
-@ignoring_empty_rows("X", "y")
+@ignoring_empty_rows("X", "y", beside=("trials",))
 def logistic(
     X: Numbers | str,
     y: Numbers,
     S: Set | Text | None = None,
     *,
+    trials: Numbers | str | None = None,
     intercept: bool = False,
     covariance: CovarianceChoice = None,
     solver: SolverChoice = None,
@@ -202,7 +192,10 @@ def logistic(
     """Minimise E[log(1 + exp(X β)) - y X β] over β in S. Separation of the classes is reported.
 
     Args:
-        X, y, S, intercept: As in `least_squares`. The responses are between 0 and 1.
+        X, y, S, intercept: As in `least_squares`. The responses are between 0 and 1, or with
+            `trials` they count successes. The formula "yes + no ~ a" counts the failures too.
+        trials: One number, one for each row, or a column of the formula's table. They are taken to
+            be independent, unless the rows vary more than that allows, or `covariance` is given.
         covariance, solver, names, weights: As in `fit`.
 
     Returns:
@@ -211,15 +204,28 @@ def logistic(
     Examples:
         >>> svi.models.logistic([[1]] * 400, [0, 1, 1, 1] * 100).x.round(4).tolist()  # log 3
         [1.0986]
+        >>> doses = svi.models.logistic(np.arange(5), [2, 5, 10, 15, 18], trials=20, intercept=True)
+        >>> print(np.round(doses.confidence_interval(), 2)[:, 1])
+        [0.66 1.54]
     """
-    gradient = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient))
+    X, trials = named_trials(X, y, trials)
     design = read_design(X, y, S, intercept, names, weights)
-    rows, response = design.samples
-    if is_traced(response):
-        response = jnp.where((response < 0) | (response > 1), jnp.nan, response)
+    rows, (shares, counts) = design.samples[0], as_shares(design.samples[1], trials)
+    design = design._replace(samples=(rows, shares), tables=design.tables | {"trials": trials})
+    is_binomial = counts is not None and covariance is None
+    if counts is None:
+        counts = weights_as_trials(shares, weights)
     else:
-        _require_shares(np.asarray(response))
-    model = _model(gradient, design._replace(samples=(rows, response)))
+        weights = counts if weights is None else counts * row_weights(weights, rows)
+        covariance = Binomial(jnp.asarray(counts)) if is_binomial else covariance
+
+    def keep(fit: Fit) -> Fit:
+        known = Shares.of(fit, rows, shares, _weights_or_ones(weights, rows), counts)
+        if is_binomial:
+            fit = dataclasses.replace(fit, _jackknife=over_trials(fit._jackknife, known, fit.x))
+        return known.kept_by(fit)
+
+    model = _model(LOGISTIC, design, keep=keep)
     result = model.fit(solver=solver, covariance=covariance, weights=weights)
     return _predicting(result, design, is_logistic=True)
 
@@ -260,7 +266,7 @@ def quantile_regression(
     design = read_design(X, y, S, intercept, names, weights)
     rows, response = design.samples
     share, by_row = read_share("quantile", quantile, rows.dtype), row_weights(weights, rows)
-    loss = HingeLoss(Partial(_tilt, share), Partial(_residual), jnp.ones_like(share), design.S.dim)
+    loss = HingeLoss(Partial(_tilt, share), Partial(residual), jnp.ones_like(share), design.S.dim)
     start = _rough_least_squares(rows, response, by_row)
     smoothed = smooth(_model(loss, design), read_width(width), start, response, by_row)
     return _predicting(smoothed.fit(solver, covariance, weights), design)

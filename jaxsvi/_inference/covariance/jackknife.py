@@ -6,14 +6,14 @@ weight. R inverts n J = ∑ J_g on the fit's face. Without the group, one Newton
     T_g = (I - J_g R)⁻¹ F_g,  δ_g = R T_g      `left_out_value`, `NewtonStep.steps`
     U_g = (T_g - p_g n J δ_g) / (1 - p_g)      `corrected_values`
     corrected Σ = (G - 1) / (G n) ∑ U_g U_gᵀ   `Jackknife.covariance`
-    the same for a series                      `cosine_products`
     the leverage h_g                           `kept_groups`
     the most that ν can be                     `most_degrees`
     ν for a target, and its critical value     `degrees_of_freedom`, `critical_values`
 
-H stands for J_g R. `groups.py` cuts a series into blocks. `leave_out.py` finds T_g cheaply for many
-groups, and for some rows only approximately. `passes.py` runs over the data, and picks the rows to
-keep. `calibration.py` makes an interval unbounded if its target moves with `Jackknife.unknown`.
+H stands for J_g R. `groups.py` cuts a series into blocks, and `series.py` has what differs for it.
+`leave_out.py` finds T_g cheaply for many groups, and for some rows only approximately. `passes.py`
+runs over the data, and picks the rows to keep. `calibration.py` makes an interval unbounded if its
+target moves with `Jackknife.unknown`.
 """
 
 from typing import NamedTuple
@@ -21,9 +21,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.fft import dct
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvi._inference.covariance.series import for_persistence
 from jaxsvi._inference.quantiles import CriticalValues
 from jaxsvi._linalg import (
     diagonal,
@@ -115,21 +115,6 @@ def own_corrected_values(
     return corrected_values(T, p[:, None] * dot(T, transfer.T), p)
 
 
-def cosine_products(values: Float[Array, "rows q"], count: int, n: Scalar | int) -> Matrix:
-    """For a series in `count` blocks, what replaces ∑ U Uᵀ: from the slowest cosines of the U.
-
-    Autocorrelation biases them less than it does the blocks' own sums. Any padding must be zero.
-    """
-    if isinstance(n, int):
-        slowest = lax.map(lambda series: dct(series, norm="ortho")[1:count], values.T).T
-    else:  # The fast transform has a fixed length.
-        turns = jnp.outer(
-            jnp.arange(1, count, dtype=n.dtype), jnp.arange(len(values), dtype=n.dtype) + 0.5
-        )
-        slowest = dot(jnp.cos(jnp.pi / n * (turns % (2 * n))), values) * jnp.sqrt(2 / n)
-    return gram(slowest) * n / (count - 1)
-
-
 class LeftOut(NamedTuple):
     """For each group."""
 
@@ -185,6 +170,10 @@ class Jackknife:
     others: Matrix | None  # The Gram matrix of the values that were not kept.
     by_cosines: Matrix | None  # For a series, what replaces the kept values' Gram matrix.
     unknown: Float[Array, "q probes"]  # Values of F whose noise the data cannot show.
+    # For a series: the sums of U Uᵀ, and of its products with the next row's.
+    neighbours: Float[Array, "2 q q"] | None = None
+    # If each kept value stands for many trials: how many equal terms make up its square.
+    events: Float[Array, " g"] | None = None
 
     @property
     def values(self) -> Float[Array, "g q"]:
@@ -205,6 +194,7 @@ class DegreesOfFreedom(NamedTuple):
     by_values: Scalar  # The degrees of freedom that the values' kurtosis gives.
     by_design: Scalar  # Those that the leverages give, if noise is in proportion to J_g.
     unbiased_share: Scalar  # Of the jackknife's variance, in that case.
+    inflation: Scalar  # Of both critical values, for a series that outlasts its blocks.
 
 
 def _variance_shares(
@@ -241,7 +231,8 @@ def degrees_of_freedom(
     total = jnp.sum(squares) + rest
     parts, rest_part = ratio_or_zero(squares, total), ratio_or_zero(rest, total)
     # ν = 3 (∑ ψ²)² / ∑ ψ⁴ - 1. The rows that were not kept count as normal.
-    by_values = ratio_or_zero(3, jnp.sum(parts**2) + 3 * rest_part**2 / rest_count) - 1
+    fourths = parts**2 if jackknife.events is None else parts**2 / jackknife.events
+    by_values = ratio_or_zero(3, jnp.sum(fourths) + 3 * rest_part**2 / rest_count) - 1
 
     size = dot(jnp.abs(a), dot(jnp.abs(n_J), jnp.abs(a)))
     curvature = unless_cancelled(dot(a, dot(n_J, a)), size)
@@ -257,7 +248,11 @@ def degrees_of_freedom(
     by_values, by_design = jnp.where(
         total > 0, jnp.clip(jnp.stack([by_values, by_design]), 1, most), most
     )
-    return DegreesOfFreedom(by_values, by_design, jnp.where(total > 0, unbiased_share, 1))
+    inflation = jnp.ones_like(total)
+    if jackknife.neighbours is not None:
+        inflation = for_persistence(dot(dot(jackknife.neighbours, a), a), len(squares), jackknife.n)
+    unbiased_share = jnp.where(total > 0, unbiased_share, 1)
+    return DegreesOfFreedom(by_values, by_design, unbiased_share, inflation)
 
 
 def critical_values(
@@ -267,4 +262,4 @@ def critical_values(
     both = jax.vmap(table.at)(jnp.stack([freedom.by_values, freedom.by_design]))
     first, second = both[0], freedom.unbiased_share[:, None] * both[1]
     binding = jnp.where(first[:, 1] >= second[:, 1], freedom.by_values, freedom.by_design)
-    return jnp.maximum(first, second), binding
+    return freedom.inflation[:, None] * jnp.maximum(first, second), binding

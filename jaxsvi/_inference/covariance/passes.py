@@ -11,11 +11,11 @@ from jaxsvi._inference.covariance.jackknife import (
     Kept,
     NewtonStep,
     corrected_values,
-    cosine_products,
     kept_groups,
     most_degrees,
     own_corrected_values,
 )
+from jaxsvi._inference.covariance.series import cosine_products, neighbour_products
 from jaxsvi._linalg import diagonal, dot, gram
 from jaxsvi._linalg.spectrum import factorise, numerical_rank
 from jaxsvi._problem.sample_average import SampleAverage
@@ -81,12 +81,12 @@ def _of_series(
     groups: Groups,
     steps: Float[Array, "g q"],
     shares: Float[Array, " g"],
-) -> Matrix:
+) -> Float[Array, "n q"]:
     """Each row's U is taken after the step of its block."""
     codes = groups.codes(f_n.length)
     T = f_n.deviations(newton.x, newton.mean) + f_n.changes(newton.x, steps[codes])
     expected = f_n.weighted(dot(steps, newton.jacobian.T)[codes])
-    return cosine_products(corrected_values(T, expected, shares[codes]), groups.count, f_n.n)
+    return corrected_values(T, expected, shares[codes])
 
 
 def run_jackknife(
@@ -103,9 +103,11 @@ def run_jackknife(
         kept = kept_groups(left_out, index, weights, newton.n, plain)
         unknown, others, unfinished = left_out.unknown, None, jnp.bool_(False)
         count = groups.with_weight(f_n.weights)
-    by_cosines = None
+    by_cosines = neighbours = None
     if groups.kind == "block":
-        by_cosines = _of_series(f_n, newton, groups, left_out.step, kept.share)
+        values = _of_series(f_n, newton, groups, left_out.step, kept.share)
+        by_cosines = cosine_products(values, groups.count, f_n.n)
+        neighbours = neighbour_products(values)
     jackknife = Jackknife(
         kind=groups.kind,
         n=newton.n,
@@ -117,5 +119,6 @@ def run_jackknife(
         others=others,
         by_cosines=by_cosines,
         unknown=unknown,
+        neighbours=neighbours,
     )
     return jackknife, unfinished

@@ -17,6 +17,7 @@ from jaxsvi._inference.estimate import (
     known_constraints,
     unless_failed,
 )
+from jaxsvi._inference.intervals.bend import is_curved, stretch
 from jaxsvi._inference.intervals.targets import (
     LinearisedTargets,
     clip_to_range,
@@ -82,6 +83,21 @@ class Target:
             return Interval(*(jnp.maximum(end, self.limits.low) for end in (low, high)))
         return Interval(low, high) if self.is_z else _for_x(self.fit, self.function, low, high)
 
+    def bent(self, low: Float[Array, " m"], high: Float[Array, " m"]) -> Interval:
+        """`finished`, and stretched to a curved function's own values at those ends."""
+        ends = self.finished(low, high)
+        if self.function is None or not is_curved(self.function):
+            return ends
+        value, stretched = self.value, stretch(self.fit, self.function)
+        changes = (jnp.clip(end, *self.limits) - value for end in (low, high))
+        low, high = (
+            (value + stretched(jnp.where(jnp.isfinite(change), change, 0))).reshape(ends.low.shape)
+            for change in changes
+        )
+        return Interval(
+            jnp.where(low < ends.low, low, ends.low), jnp.where(high > ends.high, high, ends.high)
+        )
+
 
 class IntervalMethod(abc.ABC):
     """The base class of the interval methods. Pass an instance of your subclass as `method`.
@@ -107,6 +123,8 @@ class IntervalMethod(abc.ABC):
     _near_kinks: ClassVar[str] = ""
     # Such ends rest on the corrected covariance, and keep to the set unless they are unbounded.
     _is_cell_by_cell: ClassVar[bool] = False
+    # Whether the ends allow for an F or a target that is far from linear.
+    _follows_curves: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -190,7 +208,8 @@ def interval_of(
             low, high, *freedom = method.outputs(fit, function, critical)
         else:
             low, high, *freedom = method.interval(fit, target, critical)
-        return target.finished(low, high), next(iter(freedom), None)
+        is_bent = isinstance(method, IntervalMethod) and method._follows_curves
+        return (target.bent if is_bent else target.finished)(low, high), next(iter(freedom), None)
 
     return unless_failed(interval, fit, method, function)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.jackknife import cosine_products
+from jaxsvi._inference.covariance.series import cosine_products, for_persistence, neighbour_products
 from jaxsvi._linalg import dot, nonzero_or_one, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._types import Scalar, Vector
@@ -81,5 +81,7 @@ def _sums(
         return f_n.total(lambda block: of_groups(deviations(block), block.weights), d)
     if groups.kind == "cluster":
         return of_groups(groups.sums(deviations(f_n)), groups.sums(f_n.weights))
-    products = cosine_products(deviations(f_n) / (1 - 1 / groups.count), groups.count, f_n.n)
-    return products[0], jnp.zeros((), products.dtype)
+    values = deviations(f_n) / (1 - 1 / groups.count)
+    products = cosine_products(values, groups.count, f_n.n)
+    inflation = for_persistence(neighbour_products(values[:, :1]).ravel(), groups.count, f_n.n)
+    return inflation * products[0], jnp.zeros((), products.dtype)

@@ -39,6 +39,7 @@ class Calibration(NamedTuple):
     # These give the critical values at any other level.
     freedom: DegreesOfFreedom
     most_rank: Integer
+    directions: Float[Array, "m d"] | None = None  # How each target moves with F, for a jackknife.
 
     def at(self, table: CriticalValues) -> Float[Array, "m ranks"]:
         return critical_values(table, self.freedom)[0]
@@ -51,16 +52,19 @@ def calibrate(
     most_rank = len(fit.x) + jnp.sum(noisy_constraints(fit), dtype=jnp.int32)
     if fit._jackknife is not None:
         directions = _directions(model, targets)
-        freedom = _by_jackknife(fit._jackknife, fit._n * fit.jacobian, model, directions)
+        unscaled = directions * model.scale[None, : len(fit.z)]
+        freedom = _by_jackknife(fit._jackknife, fit._n * fit.jacobian, unscaled)
         critical, binding = critical_values(table, freedom)
         is_unknown = _has_unknown_noise(fit._jackknife, model, directions)
-        return Calibration(critical, jnp.where(is_unknown, 0, binding), freedom, most_rank)
+        return Calibration(
+            critical, jnp.where(is_unknown, 0, binding), freedom, most_rank, unscaled
+        )
     common = jnp.full_like(targets.primal[:, 0], fit._freedom)
     if isinstance(fit._freedom, int):
         critical = jnp.tile(jnp.asarray(table.fixed, common.dtype), (len(common), 1))
     else:
         critical = table.at(common)
-    freedom = DegreesOfFreedom(common, common, jnp.ones_like(common))
+    freedom = DegreesOfFreedom(common, common, *[jnp.ones_like(common)] * 2)
     return Calibration(critical, common, freedom, most_rank)
 
 
@@ -98,14 +102,14 @@ def _directions(model: Linearised, targets: LinearTargets) -> Float[Array, "m d"
 
 
 def _by_jackknife(
-    jackknife: Jackknife, jacobian: Matrix, model: Linearised, directions: Float[Array, "m d"]
+    jackknife: Jackknife, jacobian: Matrix, directions: Float[Array, "m d"]
 ) -> DegreesOfFreedom:
     """`jacobian` is summed over the rows."""
     kept, values = jackknife.kept.share.shape[0], jackknife.values
     chunk = 1 if is_symbolic(kept) else max(1, _CHUNK_ENTRIES // kept)
     return map_in_chunks(
         lambda a: degrees_of_freedom(jackknife, values, jacobian, a),
-        directions * model.scale[None, : len(jacobian)],
+        directions,
         chunk,
     )
 

@@ -70,7 +70,7 @@ class Experiment:
             jnp.where(self.has_unknown_noise, -jnp.inf, room)
             for room in (self.origin - limits[0], limits[1] - self.origin)
         )
-        critical, _, freedom, most_rank = self.calibration
+        critical, _, freedom, most_rank, _ = self.calibration
         given = Settings(below, above, *freedom, most_rank, **settings)
         return Answers(
             *search_cells(question, self.variables, problem, self.targets, critical, given)

@@ -6,6 +6,7 @@ from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Hull
 from jaxsvi._inference.intervals.cell_by_cell.experiment import Experiment
 from jaxsvi._inference.intervals.method import Ends, IntervalMethod, Target
+from jaxsvi._inference.intervals.profile.ends import widened
 from jaxsvi._inference.quantiles import Conditional
 from jaxsvi._native.cells import MOST_CELLS, Question
 from jaxsvi._sets.base import Set
@@ -28,7 +29,10 @@ class _ByCells(IntervalMethod):
     def as_far_as(self, limits: Ends, fit: Estimate, target: Target, table: Conditional) -> Hull:
         """An end is not followed beyond its limit, where it would be clipped."""
         experiment = Experiment.of(fit, target, table)
-        return experiment.hull(experiment.search(self._question, limits))
+        hull = experiment.hull(experiment.search(self._question, limits))
+        if not self._follows_curves:
+            return hull
+        return widened(target, experiment.calibration, table, hull)
 
 
 @record
@@ -51,6 +55,7 @@ class Uniform(_ByCells):
 @record
 class Robust(_ByCells):
     _question = Question.ROBUST_ENDS
+    _follows_curves = True
     _guarantee = (
         'Coverage is simulated; method="uniform" is proved for large n. '
         "Both over-cover near coupled kinks."

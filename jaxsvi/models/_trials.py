@@ -1,0 +1,143 @@
+"""Logistic regression on counts of successes: reading them, and the noise of independent trials."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, Float
+
+from jaxsvi._backend import ONE_PROBLEM, entry_point
+from jaxsvi._data.frames import to_pandas
+from jaxsvi._data.labels import nearest_names
+from jaxsvi._data.scenarios import read_array, require_finite
+from jaxsvi._inference.covariance.estimators import Sample
+from jaxsvi._inference.covariance.jackknife import Jackknife, Kept
+from jaxsvi._linalg import dot, gram, ratio_or_zero, safe_sqrt
+from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._trees import choose, is_traced, record
+from jaxsvi._types import Foreign, Matrix, Unchecked, Vector
+from jaxsvi.models._responses import Column, Shares
+
+_NAME = r"\s*(`[^`]*`|[^\W\d]\w*)\s*"
+_TWO_COUNTS = re.compile(rf"{_NAME}\+{_NAME}(~.*)", re.DOTALL)
+# With this many residual degrees of freedom, the rows' own jackknife is hardly wider.
+_ENOUGH_FREEDOM = 30
+_OVERDISPERSED_AT = 0.05  # The size of Pearson's test.
+
+
+def named_trials(X: Unchecked, y: Unchecked, trials: Unchecked) -> tuple[Unchecked, Unchecked]:
+    """The predictors or formula, and the trials, which a formula's table may hold."""
+    counts = _TWO_COUNTS.fullmatch(X) if isinstance(X, str) else None
+    if counts and trials is not None:
+        raise ValueError(f"The formula {X!r} counts the failures, so leave out `trials`.")
+    if not (counts or isinstance(trials, str)):
+        return X, trials
+    if not isinstance(X, str):
+        raise ValueError("`trials` can name a column only with a formula and its table.")
+    table = to_pandas("y", y)
+    names = [name.strip("`") for name in counts.groups()[:2]] if counts else [trials]
+    for name in names:
+        if name not in table.columns:
+            raise ValueError(
+                f"The table has no column {name!r}. {nearest_names(name, tuple(table.columns))}"
+            )
+    columns = read_array("trials", table[names])
+    if counts and np.any(columns < 0):
+        raise ValueError(
+            f"The counts of {X!r} are negative in row {np.argwhere(columns < 0)[0, 0]}."
+        )
+    return (counts[1] + counts[3] if counts else X), columns.sum(axis=1)
+
+
+def _require(holds: np.ndarray, message: str, values: np.ndarray, advice: str = "") -> None:
+    for row in np.flatnonzero(~holds):
+        raise ValueError(f"{message}, but is {values[row]:g} in row {row}.{advice}")
+
+
+def as_shares(response: Column, trials: Unchecked) -> tuple[Column, Column | None]:
+    """The share of successes in each row, and its trials. Traced ones are NaN if invalid."""
+    counts: Foreign = np.ones(()) if trials is None else read_array("trials", trials)
+    if counts.shape not in ((), response.shape):
+        raise ValueError(
+            f"`trials` must be one number, or have shape {response.shape}, not {counts.shape}."
+        )
+    xp: Foreign = jnp if is_traced((response, counts)) else np
+    y, counts = xp.asarray(response), xp.broadcast_to(counts, response.shape).astype(response.dtype)
+    is_count, is_in_range = (counts >= 0) & (counts % 1 == 0), (y >= 0) & (y <= counts)
+    if xp is np and trials is None:
+        _require(is_in_range, "`y` must be between 0 and 1", y, " For counts, pass `trials`.")
+    elif xp is np:
+        require_finite({"trials": counts})
+        _require(is_count, "`trials` must be a whole number, and not negative", counts)
+        _require(is_in_range, "`y` must be between 0 and `trials`", y)
+        advice = " For shares, multiply them by the trials."
+        _require(np.abs(y - y.round()) <= 1e-6 * counts, "`y` must count successes", y, advice)
+    shares = xp.where(is_count & is_in_range, y / xp.maximum(counts, 1), xp.nan)
+    return jnp.asarray(shares), None if trials is None else counts
+
+
+def weights_as_trials(shares: Column, weights: Unchecked) -> Foreign:
+    """Whole weights that make whole counts of fractional shares are trials. Otherwise zeros."""
+    xp: Foreign = jnp if is_traced((shares, weights)) else np
+    y = xp.asarray(shares)
+    if weights is None:
+        return xp.zeros_like(y)
+    counts = read_array("weights", weights).astype(y.dtype)
+    are_whole = (counts % 1 == 0) & (xp.abs(counts * y - xp.round(counts * y)) <= 1e-6 * counts)
+    return xp.where(xp.all(are_whole) & xp.any((y > 0) & (y < 1)), counts, 0)
+
+
+def _variances(design: Float[Array, "n q"], x: Vector) -> Column:
+    """Of one trial in each row."""
+    scores = dot(design, x)
+    return jax.nn.sigmoid(scores) * jax.nn.sigmoid(-scores)
+
+
+def _deviations(
+    design: Float[Array, "n q"], weights: Column, trials: Column, x: Vector
+) -> Float[Array, "n q"]:
+    """Each row's weighted F, if its response were a standard deviation from its mean."""
+    return design * (weights * safe_sqrt(ratio_or_zero(_variances(design, x), trials)))[:, None]
+
+
+@record
+class Binomial(Sample):
+    """The covariance that the model gives independent trials."""
+
+    trials: Column
+
+    def _estimate(self, f_n: SampleAverage, x: Vector, mean: Vector) -> Matrix:
+        return gram(_deviations(f_n.data[0], f_n.weights, self.trials, x)) / f_n.n
+
+
+@entry_point(tuning=ONE_PROBLEM)
+def over_trials(of_rows: Jackknife, rows: Shares, x: Vector) -> Jackknife:
+    """The noise of independent trials, unless the rows show more, or can well show their own."""
+    if of_rows.others is not None:
+        return of_rows
+    design, trials, zeros = rows.design, rows.counts, jnp.zeros_like(rows.counts)
+    variances, total = _variances(design, x), rows.trials
+    T = _deviations(design, rows.weights, trials, x)
+    of_trials = dataclasses.replace(
+        of_rows,
+        count=total,
+        most_degrees=total - 1,
+        kept=Kept(T, zeros, zeros, zeros, jnp.full_like(of_rows.kept.essential, -1)),
+        unknown=jnp.zeros_like(of_rows.unknown),
+        events=jnp.maximum(trials * variances / (1 - 3 * variances), 1),
+    )
+    squares = (
+        jnp.where(rows.weights > 0, trials, 0)
+        * (rows.response - jax.nn.sigmoid(dot(design, x))) ** 2
+    )
+    pearson, freedom = lax.stop_gradient(
+        (jnp.sum(ratio_or_zero(squares, variances)), of_rows.most_degrees)
+    )
+    is_overdispersed = (freedom > 0.5) & (gammaincc(freedom / 2, pearson / 2) < _OVERDISPERSED_AT)
+    has_enough = (freedom >= _ENOUGH_FREEDOM) & jnp.all(of_rows.kept.essential < 0)
+    of_rows = dataclasses.replace(of_rows, events=zeros + 1)
+    return choose(is_overdispersed | has_enough, of_rows, of_trials)
