@@ -9,6 +9,7 @@ import numpy as np
 import jaxsvi as svi
 from bench import coverage_settings as settings
 from bench import harness, network_coverage, programs, score_coverage, shape_coverage, small_samples
+from bench.few_events import few_events
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.nonlinearity import nonlinearity
 
@@ -80,6 +81,13 @@ if __name__ == "__main__":
         settings.random,
     )
     sections = {group.__name__: partial(table, group) for group in groups}
-    others = (simultaneous, models, *small_samples.SECTIONS, nonlinearity, score_coverage.score)
+    others = (
+        simultaneous,
+        models,
+        *small_samples.SECTIONS,
+        few_events,
+        nonlinearity,
+        score_coverage.score,
+    )
     others += (*programs.SECTIONS, *network_coverage.SECTIONS, *shape_coverage.SECTIONS)
     harness.run_sections(sections | {section.__name__: section for section in others})

@@ -1,5 +1,8 @@
 """Coverage of the score region under heavy tails and dependence, with and without a bootstrap."""
 
+import dataclasses
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -16,27 +19,34 @@ def location(x, y):
 
 
 def report(name, problem, samples, z0, covariance=None):
-    def covers(replicate):
-        data, key = replicate
-        return [
-            [
-                svi.score_region(problem, data, p, covariance=covariance, **options).contains(z0)
-                for p in LEVELS
-            ]
-            for options in ({}, {"bootstrap": DRAWS, "key": key})
-        ]
+    """The size is the mean root of the default's critical value over the one for normal noise."""
+
+    def covers(replicate, level):
+        region = partial(svi.score_region, problem, replicate[0], level, covariance=covariance)
+        default, resampled = region(), region(bootstrap=DRAWS, key=replicate[1])
+        plain = dataclasses.replace(default, _allowance=None)
+        size = (default.critical_value / plain.critical_value) ** 0.5
+        return default.contains(z0), size, plain.contains(z0), resampled.contains(z0)
+
+    def at_each_level(replicate):
+        return list(zip(*(covers(replicate, level) for level in LEVELS), strict=True))
 
     keys = jax.random.split(jax.random.key(1), REPLICATES)
-    hits = jax.jit(lambda all_: jax.lax.map(covers, all_, batch_size=100))((samples, keys))
+    hits = jax.jit(lambda all_: jax.lax.map(at_each_level, all_, batch_size=100))((samples, keys))
     row(name, *map(pair, np.mean(hits, axis=-1)))
 
 
 def score():
-    row("setting", "no bootstrap", "bootstrap")
+    row("setting", "default", "its size", "Hotelling's", "bootstrap")
     keys, rng = jax.random.split(jax.random.key(0), REPLICATES), np.random.default_rng(13)
     heavy = [*coverage_settings.real()[:3], *coverage_settings.hard()[1:3]]
     for name, problem, sampler, n, z0 in heavy:
         report(name, problem, jax.vmap(sampler, (0, None))(keys, n), z0)
+
+    for q in (1, 3):
+        rows = np.random.default_rng([13, q]).lognormal(size=(REPLICATES, 30, q)) - np.exp(0.5)
+        problem = svi.Problem(location, svi.Orthant(q))
+        report(f"lognormal rows, n = 30, q = {q}", problem, rows, np.zeros(q))
 
     standard, others = small_settings.standard(), small_settings.others()
     for design in [standard[1], *standard[3:], *others[9:13]]:

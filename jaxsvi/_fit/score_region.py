@@ -15,7 +15,11 @@ from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEs
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._inference.regions import resampling
 from jaxsvi._inference.regions.score import ScoreRegion
-from jaxsvi._inference.regions.score_critical_values import bootstrapped, critical_by_rank
+from jaxsvi._inference.regions.score_critical_values import (
+    allowance_of,
+    bootstrapped,
+    critical_by_rank,
+)
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._types import Unchecked
@@ -46,8 +50,11 @@ def score_region(
 ) -> ScoreRegion:
     """Form a confidence region for z that keeps its level near kinks.
 
-    It holds the z at which Hotelling's (1931) test finds the normal map's mean to be zero. With
-    n <= q and Σ of rank n - 1, the data rule nothing out: the region is everything. With
+    It holds the z at which Hotelling's (1931) test finds the normal map's mean to be zero. Its
+    critical value grows if the rows are skewed or persistent, unless `covariance` is one that is
+    taken as given, such as "sample". The allowance costs a solve, and has no derivative.
+
+    With n <= q and Σ of rank n - 1, the data rule nothing out: the region is everything. With
     estimated constraints it is the enlarged problem's, so a candidate for x ends with their
     multipliers.
 
@@ -55,8 +62,7 @@ def score_region(
         problem, samples, covariance, names: As in `fit`.
         level: The confidence level.
         bootstrap: A number of draws, such as 999, for a critical value from resampling rows,
-            clusters or blocks. Use it for skewed or heavy-tailed noise, and for dependent rows.
-            It costs a solve, and the critical value has no derivative.
+            clusters or blocks, in place of that allowance.
         key: A JAX random key for those draws.
 
     Returns:
@@ -68,7 +74,7 @@ def score_region(
     """
     level = read_level(level)
     data = read_samples(problem, samples, names, beside=cluster_labels(covariance))
-    f_n, S, _, estimator, *_ = read_arguments(data, None, covariance)
+    f_n, S, _, estimator, groups, _ = read_arguments(data, None, covariance)
     if not in_a_trace(f_n):
         require_finite_scenarios(data.scenarios)
     table = critical_by_rank(level, S.dim, f_n.length, estimator, f_n.dtype)
@@ -77,7 +83,9 @@ def score_region(
     if bootstrap is None:
         if key is not None:
             raise ValueError("`key` is for `bootstrap`, the number of draws. Pass both or neither.")
-        return region
+        if groups is None:
+            return region
+        return dataclasses.replace(region, _allowance=allowance_of(lax.stop_gradient(region)))
     draws = _read_draws(bootstrap, level, estimator)
     table, changes = bootstrapped(lax.stop_gradient(region), as_key(key), draws)
     return dataclasses.replace(region, _critical_values=table, _sign_changes=changes)

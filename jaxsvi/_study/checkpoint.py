@@ -71,6 +71,7 @@ def settings_of(inputs: StudyInputs, plan: Plan, n: int, replicates: int) -> str
         hotelling = [hotelling_by_rank(level, arguments.S.dim, count) for level in plan.levels]
         if not np.allclose(critical, hotelling):
             settings["score"] = SCORE_VERSION
+        settings["allowance"] = inputs.score_groups is not None
     return json.dumps(settings)
 
 
@@ -143,6 +144,11 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
     if not (has_same_code or any(k.startswith(witnesses) for k in set(study._sums) - changed)):
         changed = set()
     outdated = _outdated(study, theirs, ours)
+    # The score region's hits from before it allowed for skewness are counted again.
+    recounted = (
+        {"hits.score"} if "allowance" not in theirs and ours.pop("allowance", None) else set()
+    )
+    changed |= recounted
     earlier = _EARLIER.format(path, " and ".join(_KINDS[kind] for kind in outdated))
     if outdated:
         # With robust intervals alone, nothing could show that F and the sampler are the same.
@@ -182,6 +188,9 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
         warn(f"{earlier}. Use another path to measure today's.")
         return study
     study = dataclasses.replace(study, _settings=fresh._settings)
+    if recounted:
+        sums = study._sums | {"hits.score": repeat(study.replicates)["hits.score"]}
+        study = dataclasses.replace(study, _sums=sums, _probe=fresh._probe)
     if not has_same_code and code and "code" in theirs and jax.process_index() == 0:
         study.save(path)  # So that the replicates are not repeated again.
     return study

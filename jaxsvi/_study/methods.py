@@ -63,6 +63,7 @@ def with_methods(
     inputs: StudyInputs, plan: Plan, methods: dict[str, IntervalMethod | None], n: int
 ) -> StudyInputs:
     S, estimator = inputs.arguments.S, inputs.arguments.estimator
+    inputs = inputs._replace(score_groups=inputs.arguments.groups)
     if all(method is None or isinstance(method, Wald) for method in methods.values()):
         inputs = inputs._replace(arguments=inputs.arguments._replace(groups=None))  # No jackknife.
     if "score" in methods:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxsvi._backend import Program, entry_point, with_lazy_safeguards
+from jaxsvi._backend import Program, cond_each, entry_point, with_lazy_safeguards
 from jaxsvi._backend.chunks import chunk_for
 from jaxsvi._backend.platforms import for_this_platform
 from jaxsvi._backend.replicates import sum_over_replicates
@@ -17,18 +17,22 @@ from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._fit.one_replicate import fit_one, with_its_rows
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference import quantiles
+from jaxsvi._inference.covariance.estimators import Estimator
+from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.method import IntervalMethod, interval_of
+from jaxsvi._inference.regions.allowance import allowance_at, skewness_towards
 from jaxsvi._inference.regions.ellipsoid import tested_at
 from jaxsvi._inference.regions.score import score_at
 from jaxsvi._linalg import tolerance
 from jaxsvi._native import wait_for
+from jaxsvi._normal_map import normal_value
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._status import Status
 from jaxsvi._study.archive import Sums
 from jaxsvi._trees import record, static
-from jaxsvi._types import Integer, Vector
+from jaxsvi._types import Integer, Scalar, Vector
 
 REGIONS = ("ellipsoid", "score")
 BY_CELLS = ("robust", "uniform")
@@ -57,6 +61,7 @@ class StudyInputs(NamedTuple):
     x0: Vector  # Enlarged, as z0 is.
     score_critical: Float[np.ndarray, "levels ranks"] | None = None
     intervals: tuple[Intervals, ...] = ()
+    score_groups: Groups | None = None  # None if the score region takes its covariance as given.
 
 
 class Plan(NamedTuple):
@@ -91,6 +96,32 @@ def _covers(interval: Interval, truth: Float[Array, "1 q"]) -> Bool[Array, "leve
     return (low - slack <= truth) & (truth <= high + slack)
 
 
+def _allowed(
+    f_n: SampleAverage,
+    estimator: Estimator,
+    estimate: Vector,
+    truth: Vector,
+    z0: Vector,
+    critical: Array,
+) -> Float[Array, " levels"]:
+    gap = normal_value(f_n.mean(truth), z0, truth)
+    skewness = skewness_towards(f_n, estimator, truth, gap)
+    return allowance_at(f_n, estimator, estimate).applied_to(critical, skewness)
+
+
+def _score_hits(
+    inputs: StudyInputs, fit: Fit, f_n: SampleAverage, statistic: Scalar, rank: Integer
+) -> Bool[Array, " levels"]:
+    """The allowance for skewed or persistent rows can matter only where the truth is rejected."""
+    assert inputs.score_critical is not None
+    critical = jnp.asarray(inputs.score_critical)[:, rank]
+    if inputs.score_groups is not None:
+        points = (jnp.where(fit.ok, fit._enlarged_x, inputs.x0), inputs.x0, inputs.z0)
+        given = (f_n, inputs.arguments.estimator, *points, critical)
+        critical = cond_each(jnp.any(statistic > critical), _allowed, critical, *given)
+    return statistic <= critical
+
+
 def _judge(
     plan: Plan, inputs: StudyInputs, index: Integer
 ) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -101,7 +132,7 @@ def _judge(
     statistics, hits = {"ellipsoid": statistic}, {"ellipsoid": hit}
     if inputs.score_critical is not None:
         statistics["score"], rank = score_at(f_n, inputs.arguments.estimator, z0, x0)
-        hits["score"] = statistics["score"] <= inputs.score_critical[:, rank]
+        hits["score"] = _score_hits(inputs, fit, f_n, statistics["score"], rank)
     intervals = {"wald_z_simultaneous": box}
     for wanted in inputs.intervals:
         intervals |= _intervals(fit, wanted)

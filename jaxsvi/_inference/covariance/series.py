@@ -31,6 +31,11 @@ def neighbour_products(values: Float[Array, "rows q"]) -> Float[Array, "2 q q"]:
     return jnp.stack([gram(values), dot(values[1:].T, values[:-1])])
 
 
+def own_products(values: Float[Array, "rows q"]) -> Float[Array, "2 q"]:
+    """The diagonals of `neighbour_products`."""
+    return jnp.stack([jnp.sum(values**2, axis=0), jnp.sum(values[1:] * values[:-1], axis=0)])
+
+
 def persistence(sums: Float[Array, "2 ..."], n: Scalar | int) -> Float[Array, "..."]:
     """The correlation of neighbours, from a series' own products, less its bias in n rows."""
     slope = ratio_or_zero(sums[1], sums[0])

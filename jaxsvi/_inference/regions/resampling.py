@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxsvi._backend import map_in_chunks
 from jaxsvi._inference.covariance.estimators import bartlett_sums
+from jaxsvi._inference.covariance.series import own_products, persistence
 from jaxsvi._inference.quantiles import hotelling_by_rank
 from jaxsvi._linalg import (
     cholesky_and_inverse,
@@ -24,7 +25,6 @@ from jaxsvi._linalg import (
     epsilon,
     gram,
     identity,
-    ratio_or_zero,
 )
 from jaxsvi._linalg.spectrum import factorise
 from jaxsvi._trees import record, static
@@ -34,7 +34,6 @@ Sums = Float[Array, "groups q"]
 Shares = Float[Array, " groups"]
 
 _CHUNK_ENTRIES = 2**16
-_MOST_PERSISTENCE = 0.97  # Andrews and Monahan's (1992) limit, which keeps the series stationary.
 
 
 def position(level: float, draws: int) -> int:
@@ -193,8 +192,7 @@ def critical_for_series(
     Blocks alone would cut the dependence that Newey and West's estimate misses too.
     """
     n, length, whitener = len(values), lags + 1, _whitener(values, rank)
-    slope = ratio_or_zero(jnp.sum(values[1:] * values[:-1], axis=0), jnp.sum(values**2, axis=0))
-    slope = jnp.clip(slope + (1 + 4 * slope) / n, -_MOST_PERSISTENCE, _MOST_PERSISTENCE)
+    slope = persistence(own_products(values), n)
     shocks = values[1:] - slope[None] * values[:-1]
     shocks -= jnp.mean(shocks, axis=0, keepdims=True)
 

@@ -10,6 +10,7 @@ from jaxsvi._backend import entry_point
 from jaxsvi._data.labels import Names, as_point
 from jaxsvi._inference.covariance.estimators import Estimator, without_rounding_noise
 from jaxsvi._inference.regions import resampling
+from jaxsvi._inference.regions.allowance import Allowance, skewness_towards
 from jaxsvi._linalg import diagonal, dot, epsilon, nonzero_or_one, squared_distance, tolerance
 from jaxsvi._linalg.spectrum import by_rank, factors_at_any_rank, numerical_rank
 from jaxsvi._normal_map import normal_value
@@ -26,7 +27,8 @@ class ScoreRegion:
 
     A singular Σ enters by its pseudo-inverse, and g must vanish in its null space. Where z has a
     critical value of its own, from its rank or from a bootstrap of clusters, the statistic is
-    rescaled to the one `critical_value`.
+    rescaled to the one `critical_value`. A point that lies towards a long tail may be held though
+    its statistic is greater, and is then given that value.
 
     `score_region` makes one.
 
@@ -45,10 +47,11 @@ class ScoreRegion:
     _critical_values: Float[Array, "*batch ranks"]  # By rank.
     _sign_changes: resampling.SignChanges | None = None
     _names: Names | None = static(default=None)
+    _allowance: Allowance | None = None  # For skewed or persistent rows.
 
     @property
     def critical_value(self) -> Float[Array, "*batch"]:
-        """The most that the statistic may be. For rows and no bootstrap, it is Hotelling's."""
+        """The most that the statistic may be. It is Hotelling's, unless the rows call for more."""
         return _critical_value(self)
 
     def statistic(self, z: PerVariable) -> Float[Array, "*points"]:
@@ -158,9 +161,28 @@ def score_at(
     return f_n.n * distance, rank
 
 
+def _common_critical(region: ScoreRegion, rank: Integer) -> Scalar:
+    critical, allowance = region._critical_values[rank], region._allowance
+    return critical if allowance is None else allowance.applied_to(critical, allowance.skewness)
+
+
+def _tested(
+    region: ScoreRegion, x: Vector, gap: Vector, statistic: Scalar, rank: Integer
+) -> tuple[Scalar, Scalar]:
+    """The statistic, and the most that it may be."""
+    critical, allowance = _critical_at(region, x, gap, rank), region._allowance
+    if allowance is None:
+        return statistic, critical
+    skewness = skewness_towards(region._f_n, region._estimator, x, gap)
+    is_held = statistic <= allowance.applied_to(region._critical_values[rank], skewness)
+    # Just inside, so that a contour at the critical value finds the region's edge.
+    inside = critical * (1 - tolerance(x))
+    return jnp.where(is_held & (statistic > inside), inside, statistic), critical
+
+
 def _critical_at(region: ScoreRegion, x: Vector, gap: Vector, rank: Integer) -> Scalar:
     """For the candidate that projects to x, and whose normal map is `gap`."""
-    common = region._critical_values[rank]
+    common = _common_critical(region, rank)
     if region._sign_changes is None:
         return common
     f_n, x, gap = lax.stop_gradient((region._f_n, x, gap))
@@ -177,7 +199,7 @@ def _test_z(
     def test(one: ScoreRegion, z: Array) -> tuple[Array, Array]:
         x = one._S._project(z)
         statistic, rank = score_at(one._f_n, one._estimator, z, x)
-        return statistic, _critical_at(one, x, normal_value(one._f_n.mean(x), z, x), rank)
+        return _tested(one, x, normal_value(one._f_n.mean(x), z, x), statistic, rank)
 
     return over_points(test, region, region._batch, z)
 
@@ -201,8 +223,8 @@ def _test_x(
         face = Face(x, jnp.zeros_like(constraints.limits), zero > 0)
         tangent_cone = constraints.critical_cone(face, zero, zero)
         step = differentiable_solution(metric, mean, tangent_cone)[0].x
-        critical = _critical_at(one, x, -dot(metric, step), rank)
-        return jnp.where(inside, -n * dot(step, mean), jnp.inf), critical
+        statistic, critical = _tested(one, x, -dot(metric, step), -n * dot(step, mean), rank)
+        return jnp.where(inside, statistic, jnp.inf), critical
 
     return over_points(test, region, region._batch, x)
 
@@ -211,7 +233,7 @@ def _test_x(
 def _critical_value(region: ScoreRegion) -> Float[Array, "*batch"]:
     def inside(one: ScoreRegion) -> Array:
         x = interior_point(one._S, one._f_n.dtype)
-        return one._critical_values[numerical_rank(moments(one._f_n, one._estimator, x)[1])]
+        return _common_critical(one, numerical_rank(moments(one._f_n, one._estimator, x)[1]))
 
     return over_axes(inside, len(region._batch))(lax.stop_gradient(region))
 

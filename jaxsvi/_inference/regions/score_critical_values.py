@@ -8,12 +8,14 @@ from jaxsvi._backend import entry_point
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.covariance.estimators import Clustered, Estimator, NeweyWest
 from jaxsvi._inference.regions import resampling
+from jaxsvi._inference.regions.allowance import Allowance, allowance_at
 from jaxsvi._inference.regions.score import ScoreRegion, moments
 from jaxsvi._linalg import diagonal
 from jaxsvi._linalg.spectrum import numerical_rank
 from jaxsvi._solvers.dispatch import find_solution
 from jaxsvi._solvers.starting_point import interior_point
 from jaxsvi._trees import is_traced
+from jaxsvi._types import Vector
 
 
 def critical_by_rank(
@@ -32,14 +34,23 @@ def critical_by_rank(
     return values * resampling.excess_for_sizes(shares, level, q)
 
 
+def _estimate(region: ScoreRegion) -> Vector:
+    """Or a point inside the set, if the solve fails."""
+    found = find_solution(region._f_n, region._S, None, None)
+    return jnp.where(found.status == 0, found.face.x, interior_point(region._S, region._f_n.dtype))
+
+
+@entry_point()
+def allowance_of(region: ScoreRegion) -> Allowance:
+    return allowance_at(region._f_n, region._estimator, _estimate(region))
+
+
 @entry_point(2)
 def bootstrapped(
     region: ScoreRegion, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, " ranks"], resampling.SignChanges | None]:
     """New critical values and sign changes, from the values of F at the estimate."""
-    level, f_n, S, estimator = region.level, region._f_n, region._S, region._estimator
-    found = find_solution(f_n, S, None, None)
-    x = jnp.where(found.status == 0, found.face.x, interior_point(S, f_n.dtype))
+    level, f_n, estimator, x = region.level, region._f_n, region._estimator, _estimate(region)
     mean, covariance = moments(f_n, estimator, x)
     values = jnp.where(diagonal(covariance)[None] == 0, 0, f_n.deviations(x, mean))
     rank, table, changes = numerical_rank(covariance), region._critical_values, None

@@ -6,7 +6,8 @@ and let b and s be the mean and spread of the rest of W. With Student's critical
 
     low = value + b - t s - max(κ, 0) t²      high = value + b + t s + max(-κ, 0) t²
 
-The high end takes all three from a problem in which the multipliers near zero are zero.
+The high end takes all three from a problem in which the multipliers near zero are zero. On
+the side of the loss's long tail, t is further out, since a mean there would have more variance.
 """
 
 from typing import NamedTuple
@@ -45,6 +46,7 @@ class OptimalValue(NamedTuple):
     bend: Float[Array, " 2"]  # κ
     horizon: Float[Array, " 2"]  # The t beyond which the true problem may have no finite value.
     degrees_of_freedom: Float[Array, " 1"]
+    skewness: Scalar  # Of the mean loss.
 
     @property
     def centre(self) -> Float[Array, " 1"]:
@@ -53,7 +55,11 @@ class OptimalValue(NamedTuple):
     def ends(self, table: CriticalValues, shrink: Float[Array, " 1"] | float = 1.0) -> Hull:
         t = jnp.sqrt(table.at(jnp.maximum(self.degrees_of_freedom, 1))[0, 1])
         signs = jnp.array([-1, 1], t.dtype)
-        reach = t * self.spread + jnp.maximum(-signs * self.bend, 0) * t**2
+        half = jnp.maximum(signs * self.skewness, 0) * t / 2
+        reach = (
+            t * (half + jnp.sqrt(1 + half**2)) * self.spread
+            + jnp.maximum(-signs * self.bend, 0) * t**2
+        )
         ends = self.sample_value + shrink * self.bias + signs * reach
         is_endless = (t > self.horizon) | (self.degrees_of_freedom == 0)
         ends = jnp.where(is_endless & ~jnp.isnan(ends), signs * jnp.inf, ends)
@@ -67,7 +73,7 @@ def loss_noise(fit: Estimate) -> LossNoise:
 
 def optimal_value(fit: Estimate) -> OptimalValue:
     assert fit._loss is not None
-    noise, (spread, loadings, freedom) = corrected_noise(fit), loss_noise(fit)
+    noise, (spread, loadings, freedom, skewness) = corrected_noise(fit), loss_noise(fit)
     draws = jnp.asarray(normal_draws(_PAIRS, len(fit.z) + 1), spread.dtype)
     draws = jnp.vstack([draws, -draws])
     u, errors = draws[:, 0], dot(_turned(draws, dot(noise.whitener, loadings)), noise.root.T)
@@ -89,7 +95,10 @@ def optimal_value(fit: Estimate) -> OptimalValue:
     horizon = -ndtri(jnp.mean(failures, axis=1, dtype=u.dtype))
     most = jnp.inf if fit._jackknife is None else jnp.maximum(fit._jackknife.most_degrees, 1)
     freedom = jnp.where(has_unknown_noise(fit), 0, jnp.minimum(freedom, most))
-    return OptimalValue(fit._loss.mean, lax.cummax(bias), spreads, bend, horizon, freedom[None])
+    law = (lax.cummax(bias), spreads, bend, horizon, freedom[None])
+    return OptimalValue(
+        fit._loss.mean, *law, jnp.zeros_like(spread) if skewness is None else skewness
+    )
 
 
 def _turned(draws: Float[Array, "draws columns"], correlations: Vector) -> Float[Array, "draws d"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.series import cosine_products, for_persistence, neighbour_products
+from jaxsvi._inference.covariance.series import cosine_products, for_persistence, own_products
 from jaxsvi._linalg import dot, nonzero_or_one, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._types import Scalar, Vector
@@ -22,6 +22,7 @@ class LossNoise(NamedTuple):
     spread: Float[Array, "*batch"]
     loadings: Float[Array, "*batch d"]  # The covariance with F, over the spread.
     degrees_of_freedom: Float[Array, "*batch"]
+    skewness: Float[Array, "*batch"] | None = None  # Of the mean loss.
 
 
 class LossMoments(NamedTuple):
@@ -55,27 +56,30 @@ def loss_moments(
     count = jnp.asarray(
         f_n.count if groups.kind == "row" else groups.with_weight(f_n.weights), x.dtype
     )
-    products, fourth_powers = _sums(f_n, groups, deviations, len(point))
+    products, cubes, fourth_powers = _sums(f_n, groups, deviations, len(point))
+    skewness = ratio_or_zero(cubes, products[0] * safe_sqrt(products[0]))
     by_values = jnp.where(
         fourth_powers > 0, ratio_or_zero(3 * products[0] ** 2, fourth_powers) - 1, count
     )
     covariances = products * (count - 1) / (count * f_n.n)
     spread = safe_sqrt(covariances[0])
     loadings = ratio_or_zero(covariances[1:], spread)
-    return LossMoments(mean, LossNoise(unit * spread, loadings, jnp.clip(by_values, 1, count - 1)))
+    freedom = jnp.clip(by_values, 1, count - 1)
+    return LossMoments(mean, LossNoise(unit * spread, loadings, freedom, skewness))
 
 
 def _sums(
     f_n: SampleAverage, groups: Groups, deviations: Callable[[SampleAverage], Array], d: int
-) -> tuple[Float[Array, " columns"], Scalar]:
+) -> tuple[Float[Array, " columns"], Scalar, Scalar]:
     """Over the groups' values, as a jackknife of a mean takes them.
 
-    They are the first column's products with all, and its fourth powers; for a series, zero.
+    They are the first column's products with all, its cubes, and its fourth powers. A series has
+    its blocks' cubes, and zero for the last.
     """
 
-    def of_groups(sums: Array, weights: Array) -> tuple[Array, Array]:
+    def of_groups(sums: Array, weights: Array) -> tuple[Array, Array, Array]:
         values = sums / (1 - weights / f_n.n)[:, None]
-        return dot(values[:, 0], values), jnp.sum(values[:, 0] ** 4)
+        return dot(values[:, 0], values), jnp.sum(values[:, 0] ** 3), jnp.sum(values[:, 0] ** 4)
 
     if groups.kind == "row":
         return f_n.total(lambda block: of_groups(deviations(block), block.weights), d)
@@ -83,5 +87,6 @@ def _sums(
         return of_groups(groups.sums(deviations(f_n)), groups.sums(f_n.weights))
     values = deviations(f_n) / (1 - 1 / groups.count)
     products = cosine_products(values, groups.count, f_n.n)
-    inflation = for_persistence(neighbour_products(values[:, :1]).ravel(), groups.count, f_n.n)
-    return inflation * products[0], jnp.zeros((), products.dtype)
+    inflation = for_persistence(own_products(values[:, :1])[:, 0], groups.count, f_n.n)
+    cubes = jnp.sum(groups.sums(values[:, 0]) ** 3)
+    return inflation * products[0], cubes, jnp.zeros((), products.dtype)
