@@ -82,7 +82,7 @@ def test_labelled_demand_is_in_the_order_of_the_nodes():
     ]:
         with pytest.raises(ValueError, match=message):
             read_demand(table)
-    with pytest.warns(svi.DataWarning, match="sorted as text"):
+    with pytest.raises(ValueError, match="sorted as text"):
         read_demand(pd.DataFrame(trips[0], *[["Z0", "Z1", "Z10", "Z2"]] * 2))
 
 

@@ -282,10 +282,14 @@ def test_ordinary_numbers_are_not_taken_for_leftovers():
 
 def test_prices_and_percentages_in_a_portfolio():
     for prices in ((1 + RETURNS).cumprod(), RETURNS.assign(a=100 + X.a)):
-        with pytest.warns(svi.DataWarning, match="column 'a'.*prices"):
+        with pytest.raises(ValueError, match=r"column 'a'.*prices.*to_numpy"):
             allocation(prices)
-    with pytest.warns(svi.DataWarning, match="`cap`.*20 percent is meant, pass 0.2"):
+    with pytest.warns(svi.DataWarning, match="prices"):
+        allocation(prices.to_numpy())
+    with pytest.raises(ValueError, match=r"`cap`.*20 percent is meant, pass 0\.2"):
         allocation(cap=20)
+    with pytest.warns(svi.DataWarning, match="20 percent"):
+        allocation(cap=20, floor=-1)
 
 
 TWICE = RETURNS.set_axis(["a", "a", "c"], axis=1)

@@ -133,7 +133,7 @@ def refuse_twin_levels(name: str, label: str, levels: list[Unchecked]) -> None:
             )
 
 
-def warn_of_prices(returns: np.ndarray, names: tuple[str, ...]) -> None:
+def refuse_prices(returns: np.ndarray, names: tuple[str, ...], is_table: bool) -> None:
     """Prices are positive, and stay near their last value. Of returns, only a bill's do both."""
     if len(returns) < 5:
         return
@@ -142,9 +142,12 @@ def warn_of_prices(returns: np.ndarray, names: tuple[str, ...]) -> None:
     persists = np.mean(np.diff(returns, axis=0) ** 2, axis=0) < np.var(returns, axis=0)
     is_price = never_falls & ((np.median(returns, axis=0) > 2) | np.all(never_falls & persists))
     is_price &= [not _is_dates(*column) for column in zip(names, returns.T, strict=True)]
-    if is_price.any():
-        warn(
-            f"`returns` has no loss in column {names[int(np.argmax(is_price))]!r}, which looks "
-            "like prices. Turn prices into returns first, as `pct_change().dropna()` does.",
-            DataWarning,
-        )
+    if not is_price.any():
+        return
+    message = (
+        f"`returns` has no loss in column {names[int(np.argmax(is_price))]!r}, which looks "
+        "like prices. Turn prices into returns first, as `pct_change().dropna()` does."
+    )
+    if is_table:
+        raise ValueError(f"{message} If they are returns, pass the table's `to_numpy()`.")
+    warn(message, DataWarning)

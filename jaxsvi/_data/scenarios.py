@@ -10,12 +10,15 @@ from jaxtyping import PyTree
 from jaxsvi._data.cells import numbers_of
 from jaxsvi._data.frames import as_frame, column_names, densified
 from jaxsvi._data.leftovers import refuse_labelled_totals, refuse_leftovers
+from jaxsvi._precision import is_in_32_bit_mode
 from jaxsvi._status import PrecisionWarning, warn
-from jaxsvi._trees import is_float, is_traced
+from jaxsvi._trees import can_be_read, is_float, is_traced
 from jaxsvi._types import Unchecked
 
 # By what tells the kind: a lazy table, and xarray's Dataset.
 _CONVERSIONS = {"collect": "collect()", "data_vars": "to_dataframe()"}
+# A regression's variances are fourth powers of its data, and float32 reaches 1e±38.
+_FLOAT32_SERVES = 1e-7, 1e7
 
 
 def is_list_of_numbers(value: Unchecked) -> bool:
@@ -87,7 +90,7 @@ def read_scenarios(samples: PyTree, axes: int) -> tuple[Unchecked, list[tuple[st
 
 
 def warn_if_cut(arrays: list[PyTree]) -> None:
-    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+    if not is_in_32_bit_mode():
         return
     if any(array.dtype == np.float64 for array in arrays):
         warn(
@@ -119,3 +122,16 @@ def working_dtype(tree: PyTree) -> Unchecked:
     """The widest float type in the data, at least float32; the default one if there is none."""
     sizes = [leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if is_float(leaf)]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
+
+
+def is_beyond_float32(array: Unchecked) -> bool:
+    """Whether it has that type, and a column whose size the type could not serve."""
+    if not (can_be_read(array) and array.dtype == np.float32 and array.size):
+        return False
+    sizes = np.abs(np.atleast_1d(np.asarray(array))).max(axis=0)
+    return bool(np.any((sizes > _FLOAT32_SERVES[1]) | ((sizes > 0) & (sizes < _FLOAT32_SERVES[0]))))
+
+
+def dtype_for_a_model(arrays: list[Unchecked]) -> Unchecked:
+    """`working_dtype`, or the widest that JAX allows if float32 could not serve."""
+    return working_dtype([] if any(map(is_beyond_float32, arrays)) else arrays)

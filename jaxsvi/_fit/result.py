@@ -25,6 +25,7 @@ from jaxsvi._inference.estimate import (
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._inference.kinks import EstimatedConstraints, estimated_constraints, kink_distances
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid, ellipsoid_of
+from jaxsvi._precision import keeps_precision
 from jaxsvi._solvers.solution import PerConstraint
 from jaxsvi._status import Status
 from jaxsvi._trees import is_traced, record
@@ -33,6 +34,7 @@ from jaxsvi._types import Foreign, PerVariable
 _MOST_DETERMINANTS = 2**16
 
 
+@keeps_precision
 @record
 class Fit(Estimate):
     """The result of `fit`: a `Solution`, with what its regions and intervals need.

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+_SCATTER, _ROUNDS = 7, 8  # Any values would do that spread the numbers, and keep them smooth.
+
 
 class Trees(NamedTuple):
     """A way from each of some sources to every node."""
@@ -21,6 +23,8 @@ class Graph(NamedTuple):
     head: np.ndarray
     nodes: int
     sources: np.ndarray  # The node at which each zone's trips start.
+    # Between 0 and 1 for each link. Of two paths that are tied, that with less of it is taken.
+    reluctance: np.ndarray | float = 0.0
 
     @classmethod
     def of(cls, tail: np.ndarray, head: np.ndarray, zones: int, first_through: int) -> Self:
@@ -33,8 +37,29 @@ class Graph(NamedTuple):
     def reversed(self) -> Self:
         return self._replace(tail=self.head, head=self.tail)
 
-    def shortest(self, lengths: np.ndarray, sources: np.ndarray, *, joint: bool = False) -> Trees:
-        """A link of infinite length is absent. With `joint`, one tree grows from all sources."""
+    def breaking_ties(self, of_links: np.ndarray, of_zones: np.ndarray) -> Self:
+        """By these numbers alone, so that neither the numbering nor SciPy's own order decides.
+
+        Each node gathers those of its neighbours, which tells apart the links that are alike.
+        """
+        own = np.sin(_SCATTER * of_links)
+        at_nodes = np.zeros(self.nodes)
+        np.add.at(at_nodes, self.sources, np.sin(_SCATTER * of_zones))
+        for _ in range(_ROUNDS):
+            arriving = np.bincount(self.head, own + at_nodes[self.tail], self.nodes)
+            leaving = np.bincount(self.tail, own - at_nodes[self.head], self.nodes)
+            at_nodes = np.sin(at_nodes + arriving / 2 + leaving / 3)
+        mixed = own + at_nodes[self.tail] + at_nodes[self.head] / 2
+        return self._replace(reluctance=np.sin(_SCATTER * mixed) ** 2)
+
+    def shortest(
+        self, lengths: np.ndarray, sources: np.ndarray, *, joint: bool = False, tied: float = 0.0
+    ) -> Trees:
+        """A link of infinite length is absent. With `joint`, one tree grows from all sources.
+
+        Each length first grows by up to `tied`, to decide between paths that are about that close.
+        """
+        lengths = lengths + tied * self.reluctance
         keys = self.tail * self.nodes + self.head
         order = np.lexsort((lengths, keys))
         # SciPy would add up the lengths of parallel links, so it gets only the shortest of them.

@@ -31,23 +31,27 @@ def _members(members: Unchecked, namings: list[Names]) -> np.ndarray:
     return row
 
 
-def _warn_of_percent(name: str, shares: Unchecked) -> None:
-    if not is_traced(shares) and (large := [s for s in np.ravel(shares) if 1 < s < np.inf]):
-        warn(
-            f"`{name}` has a limit of {large[0]:g}, and the weights add up to 1. "
-            f"If {large[0]:g} percent is meant, pass {large[0] / 100:g}.",
-            DataWarning,
-        )
+def _refuse_percent(name: str, shares: Unchecked, floors: Unchecked) -> None:
+    """Only short sales let a weight pass 1, so without them such a limit can mean nothing else."""
+    if is_traced(shares) or not (large := [s for s in np.ravel(shares) if 1 < s < np.inf]):
+        return
+    message = (
+        f"`{name}` has a limit of {large[0]:g}, and the weights add up to 1. "
+        f"If {large[0]:g} percent is meant, pass {large[0] / 100:g}."
+    )
+    if not is_traced(floors) and np.all(np.asarray(floors) >= 0):
+        raise ValueError(message)
+    warn(message, DataWarning)
 
 
 def _bounds(namings: list[Names], floor: Unchecked, cap: Unchecked) -> tuple[Unchecked, Unchecked]:
     q = len(namings[0])
     lower = 0 if floor is None else read_parameter("floor", floor, namings, q, 0, -np.inf)
     upper = None if cap is None else read_parameter("cap", cap, namings, q, np.inf)
-    _warn_of_percent("floor", lower)
+    _refuse_percent("floor", lower, lower)
     if upper is None:
         return lower, upper
-    _warn_of_percent("cap", upper)
+    _refuse_percent("cap", upper, lower)
     if floor is None:
         require_positive("cap", upper, or_zero=True)
     elif not is_traced((lower, upper)) and np.any(lower > upper):
@@ -59,6 +63,7 @@ def allocations(namings: list[Names], floor: Unchecked, cap: Unchecked, groups: 
     q = len(namings[0])
     if floor is None and cap is None and not groups:
         return Simplex(q)
+    lower, upper = _bounds(namings, floor, cap)
     caps, floors = [], []
     for members, limit in groups.items() if isinstance(groups, Mapping) else groups:
         row, is_pair = _members(members, namings), isinstance(limit, tuple | list) or np.ndim(limit)
@@ -71,10 +76,9 @@ def allocations(namings: list[Names], floor: Unchecked, cap: Unchecked, groups: 
         )
         if not is_traced((least, most)) and least > most:
             raise ValueError(f"`groups` has a floor of {least} above its cap of {most}.")
-        _warn_of_percent("groups", [least, most])
+        _refuse_percent("groups", [least, most], lower)
         caps.append((row, most))
         floors += [] if limit[0] is None else [(-row, -least)]
-    lower, upper = _bounds(namings, floor, cap)
     rows, limits = ([pair[k] for pair in caps + floors] for k in range(2))
     A = np.reshape(rows, (-1, q))
     return Polyhedron(A, limits, A_eq=np.ones((1, q)), b_eq=[1], lower=lower, upper=upper)

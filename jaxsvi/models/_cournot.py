@@ -29,9 +29,11 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._model import Model
+from jaxsvi.models._precision import at_full_precision
 from jaxsvi.models._result import ModelFit
 
 
+@at_full_precision("intercept", "slope", "costs")
 @ignoring_empty_rows("intercept", "slope", "costs")
 def cournot(
     intercept: Numbers,

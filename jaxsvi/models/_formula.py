@@ -13,7 +13,7 @@ from jaxsvi._data.cells import numbers_of, require_split_lines, spells_number, v
 from jaxsvi._data.frames import pandas_frame, to_pandas
 from jaxsvi._data.labels import Names, nearest_names, require_distinct
 from jaxsvi._data.leftovers import refuse_labelled_totals, refuse_leftovers, refuse_twin_levels
-from jaxsvi._data.scenarios import warn_if_cut, working_dtype
+from jaxsvi._data.scenarios import dtype_for_a_model, warn_if_cut
 from jaxsvi._types import Foreign, Unchecked
 from jaxsvi.models._formula_checks import (
     identifier,
@@ -258,7 +258,7 @@ def materialise(formula: str, data: Unchecked) -> Materialised:
         )
     amounts = [table[label].to_numpy() for label in table.columns if label not in factors]
     warn_if_cut(amounts)
-    spec, dtype = right.model_spec, working_dtype(amounts)
+    spec, dtype = right.model_spec, dtype_for_a_model(amounts)
     _require_ordered_knots(spec)
     predictors, response = (_numbers(formula, side).astype(dtype) for side in (right, left))
     needed = {name for term in spec.terms for name in _mentioned(str(term), columns)}

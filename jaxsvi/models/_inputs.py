@@ -17,7 +17,7 @@ from jaxsvi._data.labels import (
     keys_of,
     read_names,
 )
-from jaxsvi._data.scenarios import read_array, require_finite, warn_if_cut, working_dtype
+from jaxsvi._data.scenarios import dtype_for_a_model, read_array, require_finite, warn_if_cut
 from jaxsvi._data.weights import read_weights
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import is_traced
@@ -29,7 +29,7 @@ def read_data(**named: Unchecked) -> list[Array]:
     arrays = {name: read_array(name, value, is_data=True) for name, value in named.items()}
     require_finite({name: a.reshape(-1) if not a.ndim else a for name, a in arrays.items()})
     warn_if_cut(list(arrays.values()))
-    dtype = working_dtype([a for a in arrays.values() if a.ndim])
+    dtype = dtype_for_a_model([a for a in arrays.values() if a.ndim])
     return [
         undivided(jnp.asarray(array.astype(dtype, copy=False), dtype)) for array in arrays.values()
     ]

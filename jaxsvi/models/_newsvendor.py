@@ -31,6 +31,7 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._model import Model
+from jaxsvi.models._precision import at_full_precision
 from jaxsvi.models._result import ModelFit
 
 
@@ -54,6 +55,7 @@ def _for_each_good(
     return jnp.where(numbers < 0, jnp.nan, numbers)
 
 
+@at_full_precision("demand")
 @ignoring_empty_rows("demand")
 def newsvendor(
     demand: Numbers,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.frames import column_names
 from jaxsvi._data.labels import Names
-from jaxsvi._data.leftovers import warn_of_prices
+from jaxsvi._data.leftovers import refuse_prices
 from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest
 from jaxsvi._inference.covariance.reading import CovarianceChoice, is_corrected, read_estimator
 from jaxsvi._inference.estimate import Estimate
@@ -42,6 +42,7 @@ from jaxsvi.models._inputs import (
 )
 from jaxsvi.models._measures import Measures, gain, greatest_return, half_square
 from jaxsvi.models._model import Model
+from jaxsvi.models._precision import at_full_precision
 from jaxsvi.models._result import ModelFit
 
 
@@ -129,7 +130,7 @@ def _read_market(
     (data,) = read_data(returns=returns)
     labels = names_for(names, returns, "asset", require_matrix("returns", data, "(n, assets)")[1])
     if can_be_read(data):
-        warn_of_prices(np.asarray(data), labels)
+        refuse_prices(np.asarray(data), labels, is_table=bool(column_names(returns)))
     S = allocations([labels, column_names(returns) or labels], floor, cap, groups)
     if target is not None:
         target = Partial(_shortfall, jnp.asarray(read_number("target_return", target), data.dtype))
@@ -137,6 +138,7 @@ def _read_market(
     return _Market(returns, data, row_weights(weights, data), labels, S, target)
 
 
+@at_full_precision("returns")
 @ignoring_empty_rows("returns")
 def mean_variance(
     returns: Numbers,
@@ -185,6 +187,7 @@ def mean_variance(
     return market.with_measures(result, model.problem, covariance, "utility")
 
 
+@at_full_precision("returns")
 @ignoring_empty_rows("returns")
 def minimum_variance(
     returns: Numbers,
@@ -218,6 +221,7 @@ def minimum_variance(
     return market.with_measures(result, model.problem, covariance, "variance")
 
 
+@at_full_precision("returns")
 @ignoring_empty_rows("returns")
 def minimum_cvar(
     returns: Numbers,

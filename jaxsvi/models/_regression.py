@@ -21,6 +21,7 @@ from jaxsvi._sets.parsing import Text, as_set, is_text
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._types import Foreign, Numbers, Scalar, Vector
+from jaxsvi.models._conditioning import well_conditioned
 from jaxsvi.models._design import Design, read_design
 from jaxsvi.models._hinged import HingeLoss, smooth
 from jaxsvi.models._inputs import (
@@ -30,6 +31,7 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._model import Model
+from jaxsvi.models._precision import at_full_precision
 from jaxsvi.models._responses import (
     LOGISTIC,
     SQUARES,
@@ -136,6 +138,7 @@ def _in_parts(design: Design) -> Set:
     )
 
 
+@at_full_precision("X", "y")
 @ignoring_empty_rows("X", "y")
 def least_squares(
     X: Numbers | str,
@@ -172,10 +175,12 @@ def least_squares(
     """
     design = read_design(X, y, S, intercept, names, weights)
     by_row = _weights_or_ones(weights, design.samples[0])
+    design = well_conditioned(design, by_row)
     model = _model(SQUARES, design, keep=lambda fit: Amounts.keep(fit, *design.samples, by_row))
     return _predicting(model.fit(solver=solver, covariance=covariance, weights=weights), design)
 
 
+@at_full_precision("X", "y")
 @ignoring_empty_rows("X", "y", beside=("trials",))
 def logistic(
     X: Numbers | str,
@@ -219,8 +224,11 @@ def logistic(
         weights = counts if weights is None else counts * row_weights(weights, rows)
         covariance = Binomial(jnp.asarray(counts)) if is_binomial else covariance
 
+    by_row = _weights_or_ones(weights, rows)
+    design = well_conditioned(design, by_row)
+
     def keep(fit: Fit) -> Fit:
-        known = Shares.of(fit, rows, shares, _weights_or_ones(weights, rows), counts)
+        known = Shares.of(fit, *design.samples, by_row, counts)
         if is_binomial:
             fit = dataclasses.replace(fit, _jackknife=over_trials(fit._jackknife, known, fit.x))
         return known.kept_by(fit)
@@ -230,6 +238,7 @@ def logistic(
     return _predicting(result, design, is_logistic=True)
 
 
+@at_full_precision("X", "y")
 @ignoring_empty_rows("X", "y")
 def quantile_regression(
     X: Numbers | str,
@@ -264,6 +273,7 @@ def quantile_regression(
         [50.0]
     """
     design = read_design(X, y, S, intercept, names, weights)
+    design = well_conditioned(design, _weights_or_ones(weights, design.samples[0]))
     rows, response = design.samples
     share, by_row = read_share("quantile", quantile, rows.dtype), row_weights(weights, rows)
     loss = HingeLoss(Partial(_tilt, share), Partial(residual), jnp.ones_like(share), design.S.dim)
@@ -272,6 +282,7 @@ def quantile_regression(
     return _predicting(smoothed.fit(solver, covariance, weights), design)
 
 
+@at_full_precision("X", "y")
 @ignoring_empty_rows("X", "y")
 def lasso(
     X: Numbers | str,

@@ -29,6 +29,7 @@ from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._inference.kinks import EstimatedConstraints
 from jaxsvi._linalg import dot
+from jaxsvi._precision import keeps_precision
 from jaxsvi._sets.base import as_numbers
 from jaxsvi._trees import can_be_read, over_axes, record, static
 from jaxsvi._types import Foreign, Numbers, PerVariable, Unchecked, Vector
@@ -41,12 +42,14 @@ from jaxsvi.models._width import Smoothing
 T = TypeVar("T")
 
 
+@keeps_precision
 @record
 class ModelFit:
     """A model's estimates `x`, with their `names`.
 
     `fit` is the underlying `Fit`. Its variables may differ from the model's: a lasso splits each
     coefficient in two, traffic solves for path flows, and an intercept is taken at the mean row.
+    A regression's free columns are made orthogonal if they are nearly dependent.
 
     Attributes:
         fit: The underlying `Fit`.

@@ -32,6 +32,7 @@ from jaxsvi.models._inputs import (
     row_weights,
 )
 from jaxsvi.models._model import Model
+from jaxsvi.models._precision import at_full_precision
 from jaxsvi.models._result import ModelFit
 
 
@@ -69,6 +70,7 @@ def _on_paths(
     return {"A": dot(jnp.asarray(rows[kept], uses.dtype), uses), "b": limits[kept]}
 
 
+@at_full_precision("demand", "free_flow", "congestion")
 @ignoring_empty_rows("demand", "free_flow", "congestion")
 def traffic(
     incidence: Numbers,

@@ -32,10 +32,12 @@ from jaxsvi._linalg import (
     squared_distance,
 )
 from jaxsvi._linalg.spectrum import Factors, by_rank, factorise, factors_at_any_rank, truncate
+from jaxsvi._precision import keeps_precision
 from jaxsvi._trees import over_axes, over_points, record, static
 from jaxsvi._types import Flag, PerVariable, Scalar, Unchecked, Vector
 
 
+@keeps_precision
 @record
 class Ellipsoid:
     """The paper's region for z: {z : n ‖Σ^(-1/2) M (z - center)‖² <= critical_value}.

@@ -8,7 +8,6 @@ import numpy as np
 from jaxsvi._data.frames import column_names, row_names
 from jaxsvi._data.labels import Names, are_numbers
 from jaxsvi._data.scenarios import read_array
-from jaxsvi._status import DataWarning, warn
 from jaxsvi._trees import is_traced
 from jaxsvi._types import HostOrDevice, Unchecked
 
@@ -40,10 +39,10 @@ def _zones(columns: Names) -> Names:
         return tuple(map(str, range(len(columns))))
     numbers = [int(found[0]) for label in columns if (found := re.search(r"\d+", label))]
     if len(numbers) == len(columns) and numbers != sorted(numbers):
-        warn(
-            f"`demand` has the zones {list(columns[:4])}..., which are taken as the nodes 0, 1, 2 "
-            "and so on. They may have been sorted as text. Label them with their nodes' numbers.",
-            DataWarning,
+        raise ValueError(
+            f"`demand` has the zones {list(columns[:4])}..., which may have been sorted as text. "
+            "Label them with their nodes' numbers; or if they are the nodes 0, 1, 2 and so on, "
+            "pass `to_numpy()`."
         )
     return columns
 

@@ -21,6 +21,7 @@ from jaxsvi.models._network.inputs import read_roads
 from jaxsvi.models._network.result import NetworkFit
 from jaxsvi.models._network.summary import failure_note, overload_note, unidentified_note
 from jaxsvi.models._network.targets import read_sampling
+from jaxsvi.models._precision import at_full_precision
 
 
 def _within_its_cell(
@@ -60,6 +61,7 @@ def _flows(
     return guard(ok, flows, (mean, by_origin))
 
 
+@at_full_precision("demand", "free_flow", "capacity")
 def road_network(
     tail: Numbers,
     head: Numbers,

@@ -18,6 +18,7 @@ from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.cell_by_cell.methods import Uniform
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
+from jaxsvi._precision import keeps_precision
 from jaxsvi._status import FailureWarning, warn
 from jaxsvi._trees import can_be_read, over_axes, record
 from jaxsvi._types import Foreign, PerVariable
@@ -28,6 +29,7 @@ from jaxsvi.models._network.targets import first
 T = TypeVar("T")
 
 
+@keeps_precision
 @record
 class NetworkFit(NetworkEstimate):
     """The equilibrium of a road network. Its methods are those of a `ModelFit`.

@@ -1,0 +1,69 @@
+"""Keep float64 for ready models and their results, though JAX is in its 32-bit mode.
+
+That mode cuts a JAX array of float64 at its first use, and in a pickle. So such a result holds
+NumPy's arrays, and each of its methods turns 64-bit mode on while it runs.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsvi._backend.context import in_a_trace
+from jaxsvi._types import Foreign
+
+T = TypeVar("T")
+
+
+def is_in_32_bit_mode() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(np.float64) != np.float64)
+
+
+def _is_wide(result: PyTree) -> bool:
+    first = jax.tree.leaves(result)[0]
+    return isinstance(first, np.ndarray) and first.dtype == np.float64
+
+
+def _in_numpy(result: T) -> T:
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, result)
+
+
+def _in_jax(result: T) -> T:
+    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, result)
+
+
+def in_64_bit_mode(fit: Callable[[], T]) -> T:
+    """From outside that mode. A result in float32 is left in JAX's arrays."""
+    with jax.enable_x64(True):
+        result = _in_numpy(fit())
+    return result if _is_wide(result) else _in_jax(result)
+
+
+def _keeping_precision(method: Callable[..., T]) -> Callable[..., T]:
+    @functools.wraps(method)
+    def call(result: PyTree, *args: Foreign, **kwargs: Foreign) -> T:
+        if not (is_in_32_bit_mode() and _is_wide(result)):
+            return method(result, *args, **kwargs)
+        if in_a_trace((args, kwargs)):
+            return method(_in_jax(result), *args, **kwargs)
+        with jax.enable_x64(True):
+            return _in_numpy(method(_in_jax(result), *args, **kwargs))
+
+    return call
+
+
+def keeps_precision(cls: type[T]) -> type[T]:
+    """For a pytree whose first array is in its working type. It wraps every public member."""
+    for name, member in inspect.getmembers(cls):
+        if name.startswith("_"):
+            continue
+        if isinstance(member, property) and member.fget:
+            setattr(cls, name, property(_keeping_precision(member.fget)))
+        elif inspect.isfunction(member):
+            setattr(cls, name, _keeping_precision(member))
+    return cls

@@ -1,0 +1,36 @@
+"""Fit a ready model as accurately in JAX's 32-bit mode as in the other."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from jaxsvi._backend.context import in_a_trace
+from jaxsvi._data.scenarios import is_beyond_float32
+from jaxsvi._precision import in_64_bit_mode, is_in_32_bit_mode
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def at_full_precision(*data: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Fit as in 64-bit mode, unless the arguments with these names are all JAX's own arrays."""
+
+    def decorate(model: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(model)
+
+        @functools.wraps(model)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not is_in_32_bit_mode() or in_a_trace((args, kwargs)):
+                return model(*args, **kwargs)
+            given = signature.bind(*args, **kwargs).arguments
+            arrays = [given[name] for name in data if not isinstance(given[name], int | float)]
+            if all(isinstance(a, jax.Array) and not is_beyond_float32(a) for a in arrays):
+                return model(*args, **kwargs)
+            return in_64_bit_mode(lambda: model(*args, **kwargs))
+
+        return call
+
+    return decorate
