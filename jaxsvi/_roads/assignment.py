@@ -15,6 +15,7 @@ from jaxsvi._roads.curves import Curves
 from jaxsvi._roads.graph import Graph
 
 _EPSILON = np.finfo(float).eps
+_TIED = 64 * _EPSILON  # Of a usual link's time. It is above rounding, and below any gap in use.
 # These bound the effort. The relative gap alone says whether it was enough.
 _MOST_ROUNDS, _NEWTON_STEPS, _MOST_PRODUCTS, _INNER_TOLERANCE = 1000, 4, 200, 0.01
 
@@ -117,11 +118,14 @@ def assign(
         return Assignment(np.zeros((len(demand), len(graph.tail))), 0.0, 0)
     origins, tree = np.unique(origin, return_inverse=True)
     sources, damping = graph.sources[origins], 1.0
-    first = graph.paths(graph.shortest(curves.free_flow, sources).last_link, tree, destination)
-    paths = _Paths(first, np.arange(len(origin)), demand[origin, destination])
+    tied = _TIED * curves.free_flow.mean()
+    first = graph.shortest(curves.free_flow, sources, tied=tied).last_link
+    paths = _Paths(
+        graph.paths(first, tree, destination), np.arange(len(origin)), demand[origin, destination]
+    )
     for rounds in range(_MOST_ROUNDS + 1):
         time = curves.time(paths.flow @ paths.links)
-        trees, cost = graph.shortest(time, sources), paths.links @ time
+        trees, cost = graph.shortest(time, sources, tied=tied), paths.links @ time
         least = trees.distance[tree, destination]
         gap = float(paths.flow @ (cost - least[paths.pair]).clip(0) / (paths.flow @ cost or 1))
         show(gap)

@@ -13,9 +13,12 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from jaxsvi._roads.curves import Curves
-from jaxsvi._roads.graph import Graph
+from jaxsvi._roads.graph import Graph, Trees
 
 _TIED = 1e-6  # Of a path's time. It is above the rounding of flows that were kept in float32.
+_RESIDUE = (
+    1e-9  # Of an origin's greatest flow. The solver leaves less on paths that it has dropped.
+)
 _FLATTEST = 1e-8  # The least slope, over the network's time for each vehicle on a link.
 
 
@@ -56,13 +59,23 @@ class Equilibrium:
     """Each origin's flows, with a *main route* from it to every node."""
 
     def __init__(self, graph: Graph, curves: Curves, by_origin: np.ndarray) -> None:
-        self.graph, self.by_origin, self.flow = graph, by_origin, by_origin.sum(axis=0)
+        self.graph, self.flow = graph, by_origin.sum(axis=0)
+        self.by_origin = by_origin * (by_origin > _RESIDUE * by_origin.max(axis=1, keepdims=True))
         self.curves, self.time = curves, curves.time(self.flow)
         typical = (self.time @ self.flow or 1) / (self.flow @ self.flow or 1)
         self.slope = np.maximum(curves.slope(self.flow), _FLATTEST * typical)
         self.is_flat = curves.delay == 0
-        self._shortest = graph.shortest(self.time, graph.sources)
+        self._shortest = self._trees(graph, self.time, graph.sources)
         self.probes = np.random.default_rng(0).normal(size=(len(self.flow), 2))
+
+    def _trees(
+        self, graph: Graph, times: np.ndarray, sources: np.ndarray, joint: bool = False
+    ) -> Trees:
+        """At an equilibrium many paths are tied, and what the solver left must not decide."""
+        links = graph.shortest(
+            times, sources, joint=joint, tied=_TIED / 8 * self.time.mean()
+        ).last_link
+        return graph.shortest(times, sources, joint=joint)._replace(last_link=links)
 
     def secants(self, reach: np.ndarray) -> np.ndarray:
         """Each curve's mean slope as its flow rises by this much."""
@@ -95,7 +108,7 @@ class Equilibrium:
             lost = np.maximum(distance[graph.tail] + self.time - distance[graph.head], 0)
         lost[np.isinf(distance[graph.tail])] = np.inf
         # A detour rejoins the origin's traffic by the way that loses least.
-        onward = graph.reversed().shortest(lost, np.unique(graph.head[flow > 0]), joint=True)
+        onward = self._trees(graph.reversed(), lost, np.unique(graph.head[flow > 0]), joint=True)
         lost += onward.distance[0, graph.head]
         is_tied = (flow > 0) | (lost <= _TIED * distance[graph.head])
         is_aside = self._last_link[zone, graph.head] != np.arange(len(flow))

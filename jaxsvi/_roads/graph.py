@@ -6,8 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-_SCATTER, _ROUNDS = 7, 8  # Any values would do that spread the numbers, and keep them smooth.
-
 
 class Trees(NamedTuple):
     """A way from each of some sources to every node."""
@@ -23,8 +21,8 @@ class Graph(NamedTuple):
     head: np.ndarray
     nodes: int
     sources: np.ndarray  # The node at which each zone's trips start.
-    # Between 0 and 1 for each link. Of two paths that are tied, that with less of it is taken.
-    reluctance: np.ndarray | float = 0.0
+    # Between 0 and 1 for each link. It decides between tied paths, where SciPy's order would.
+    reluctance: np.ndarray
 
     @classmethod
     def of(cls, tail: np.ndarray, head: np.ndarray, zones: int, first_through: int) -> Self:
@@ -32,25 +30,14 @@ class Graph(NamedTuple):
         closed = int(np.sum(labels < first_through))
         starts = np.where(codes < closed, codes + len(labels), codes)
         links = slice(zones, zones + len(tail))
-        return cls(starts[links], codes[links.stop :], len(labels) + closed, starts[:zones])
+        ends, reluctance = (
+            (starts[links], codes[links.stop :]),
+            np.random.default_rng(0).random(len(tail)),
+        )
+        return cls(*ends, len(labels) + closed, starts[:zones], reluctance)
 
     def reversed(self) -> Self:
         return self._replace(tail=self.head, head=self.tail)
-
-    def breaking_ties(self, of_links: np.ndarray, of_zones: np.ndarray) -> Self:
-        """By these numbers alone, so that neither the numbering nor SciPy's own order decides.
-
-        Each node gathers those of its neighbours, which tells apart the links that are alike.
-        """
-        own = np.sin(_SCATTER * of_links)
-        at_nodes = np.zeros(self.nodes)
-        np.add.at(at_nodes, self.sources, np.sin(_SCATTER * of_zones))
-        for _ in range(_ROUNDS):
-            arriving = np.bincount(self.head, own + at_nodes[self.tail], self.nodes)
-            leaving = np.bincount(self.tail, own - at_nodes[self.head], self.nodes)
-            at_nodes = np.sin(at_nodes + arriving / 2 + leaving / 3)
-        mixed = own + at_nodes[self.tail] + at_nodes[self.head] / 2
-        return self._replace(reluctance=np.sin(_SCATTER * mixed) ** 2)
 
     def shortest(
         self, lengths: np.ndarray, sources: np.ndarray, *, joint: bool = False, tied: float = 0.0

@@ -84,14 +84,17 @@ def _shared_errors(used: Detours, basis: np.ndarray, moves: np.ndarray) -> np.nd
     return _errors(weighted @ (basis @ np.linalg.solve(gram, basis.T @ moves)))
 
 
-def _independent(narrow: Detours, basis: np.ndarray, firm: np.ndarray) -> np.ndarray:
+def _independent(
+    narrow: Detours, basis: np.ndarray, firm: np.ndarray, reluctance: np.ndarray
+) -> np.ndarray:
     """The widest of these detours that, with the firm ones, span the basis."""
     count = basis.shape[1] - firm.shape[1]
     if not count:
         return np.arange(0)
     beyond = narrow.links @ (basis - firm @ (firm.T @ basis))
     room = np.minimum(narrow.back, narrow.forward)
-    weighted = room.clip(1e-9 * room.max()) * beyond.T
+    # Detours that share their narrowest link have the same room.
+    weighted = room.clip(1e-9 * room.max()) / (1 + 1e-3 * abs(narrow.links) @ reluctance) * beyond.T
     return linalg.qr(weighted, mode="r", pivoting=True, overwrite_a=True)[1][:count]
 
 
@@ -150,7 +153,7 @@ def find_nearby(state: Equilibrium, force: np.ndarray, trips: Trips) -> Nearby:
     is_firm = np.minimum(used.back, used.forward) >= _REACH * shared
     firm = span(used.links[is_firm])
     (narrow,) = np.nonzero(~is_firm)
-    narrow = narrow[_independent(used.only(narrow), basis, firm)]
+    narrow = narrow[_independent(used.only(narrow), basis, firm, state.graph.reluctance)]
 
     firm_face = _in_units_of(slope, firm)
     firm_moves = firm_face @ (firm_face.T @ force)

@@ -13,6 +13,7 @@ from jaxsvi._roads.detours import Equilibrium
 from jaxsvi._roads.experiments import READINGS, Experiments, Noise, experiments
 from jaxsvi._roads.graph import Graph
 from jaxsvi._roads.kinks import Trips, face_of
+from jaxsvi._roads.numbering import Numbering
 from jaxsvi._status import Status
 from jaxsvi._types import Foreign, HostOrDevice
 
@@ -44,6 +45,10 @@ class Conditions(NamedTuple):
         free_flow, delay, *shape = self.curves
         return Conditions(function(self.demand), Curves(*map(function, (free_flow, delay)), *shape))
 
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.demand, *self.curves))
+
     def mean(self, weights: HostOrDevice | None) -> "Conditions":
         """Without that axis. The weights have the mean 1."""
         return self._each(partial(_mean, weights))
@@ -60,6 +65,19 @@ def _mean(weights: HostOrDevice | None, rows: HostOrDevice) -> HostOrDevice:
     return rows[0] + (shares * (rows - rows[:1])).mean(axis=0)
 
 
+def _renumbered(
+    layout: Layout, mean: Conditions, given: Conditions
+) -> tuple[Numbering, Graph, Conditions]:
+    """The numbering that the `mean` conditions give, with the graph and the `given` ones in it."""
+    new = Numbering.of(np.array(layout.tail), np.array(layout.head), layout.first_through, *mean)
+    graph = Graph.of(new.tail, new.head, layout.zones, new.first_through)
+    return (
+        new,
+        graph,
+        Conditions(new.of_pairs(given.demand), Curves(*map(new.of_links, given.curves))),
+    )
+
+
 class Solved(NamedTuple):
     by_origin: Foreign
     status: Foreign
@@ -69,11 +87,11 @@ class Solved(NamedTuple):
 
 
 def solve(layout: Layout, tolerance: float, progress: bool | None, mean: Conditions) -> Solved:
-    (demand, curves), graph, links = mean, layout.graph, len(layout.tail)
-    is_finite = all(np.isfinite(part).all() for part in (demand, *curves))
-    if not is_finite or len(layout.stranded(demand)):
+    links, is_finite = len(layout.tail), mean.is_finite
+    if not is_finite or len(layout.stranded(mean.demand)):
         status = Status.EMPTY_SET if is_finite else Status.NON_FINITE
         return Solved(np.zeros((layout.zones, links)), int(status), np.nan, 0, np.zeros(links))
+    numbering, graph, (demand, curves) = _renumbered(layout, mean, mean)
     form = "Assigning traffic: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     with progress_bar(progress, total=1, bar_format=form, miniters=0) as bar:
 
@@ -82,9 +100,12 @@ def solve(layout: Layout, tolerance: float, progress: bool | None, mean: Conditi
             bar.update(max(0, np.log(max(gap, tolerance)) / np.log(tolerance) - bar.n))
 
         by_origin, gap, rounds = assign(graph, curves, demand, tolerance, show)
+    back = numbering.back()
     if not gap <= tolerance:
-        return Solved(by_origin, int(Status.NOT_CONVERGED), gap, rounds, np.zeros(links))
-    return Solved(by_origin, 0, gap, rounds, Equilibrium(graph, curves, by_origin).unidentified())
+        status = Status.NOT_CONVERGED
+        return Solved(back.of_origins(by_origin), int(status), gap, rounds, np.zeros(links))
+    unidentified = Equilibrium(graph, curves, by_origin).unidentified()
+    return Solved(back.of_origins(by_origin), 0, gap, rounds, back.of_links(unidentified))
 
 
 def cell(layout: Layout, mean: Conditions, by_origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,13 +135,16 @@ def _noise(
     return Noise(flow, time, root, trips)
 
 
-def _gradients(state: Equilibrium, of: str) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """In the flows, and in the times at fixed flows."""
+def _gradients(
+    state: Equilibrium, of: str, links: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """In the flows, and in the times at fixed flows. A target for each link takes these in turn."""
     unit, slope = sparse.eye_array(len(state.flow), format="csr"), state.slope * ~state.is_flat
     if of == "total_time":
         parts = (state.time + slope * state.flow, state.flow)
         return sparse.csr_array(parts[0][None]), sparse.csr_array(parts[1][None])
-    return (unit, 0 * unit) if of == "x" else (sparse.diags_array(slope, format="csr"), unit)
+    unit = unit[links]
+    return (unit, 0 * unit) if of == "x" else (unit @ sparse.diags_array(slope), unit)
 
 
 def linearised(
@@ -139,9 +163,11 @@ def linearised(
     if not ok:
         count = len(gradients) + sum(1 if of == "total_time" else len(layout.tail) for of in named)
         return Experiments.idle(count * (READINGS if is_robust else 1), len(weights))
-    state = Equilibrium(layout.graph, scenarios.mean(weights).curves, by_origin)
-    own = sparse.csr_array(np.nan_to_num(gradients, posinf=0, neginf=0))
-    parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
+    numbering, graph, scenarios = _renumbered(layout, scenarios.mean(weights), scenarios)
+    state = Equilibrium(graph, scenarios.mean(weights).curves, numbering.of_origins(by_origin))
+    own = sparse.csr_array(numbering.of_links(np.nan_to_num(gradients, posinf=0, neginf=0)))
+    of_named = (_gradients(state, of, numbering.back().links) for of in named)
+    parts = zip((own, 0 * own), *of_named, strict=True)
     of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
     noise = _noise(state, scenarios, weights, groups)
     return experiments(state, noise, of_flows, of_times, epsilon, is_robust)

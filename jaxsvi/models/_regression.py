@@ -94,13 +94,16 @@ def _rough_least_squares(
 
 @dataclasses.dataclass(frozen=True)
 class _Regression(Model):
-    keep: Callable[[Fit], Fit] = lambda fit: fit  # It adds what the model knows of its noise.
+    # It adds to a fit what the model knows of its noise.
+    keep: Callable[[Fit], Fit] = dataclasses.field(kw_only=True)
 
     def _completed(self, fit: Fit) -> Fit:
         return self.keep(fit)
 
 
-def _model(F: Callable[..., Array], design: Design, **known: Callable[[Fit], Fit]) -> Model:
+def _model(
+    F: Callable[..., Array], design: Design, keep: Callable[[Fit], Fit] = lambda fit: fit
+) -> Model:
     problem, names = Problem(F, design.S), design.names
     return _Regression(
         problem,
@@ -109,7 +112,7 @@ def _model(F: Callable[..., Array], design: Design, **known: Callable[[Fit], Fit
         report=design.report,
         variable_names=names,
         tables=design.tables,
-        **known,
+        keep=keep,
     )
 
 
@@ -221,7 +224,7 @@ def logistic(
     if counts is None:
         counts = weights_as_trials(shares, weights)
     else:
-        weights = counts if weights is None else counts * row_weights(weights, rows)
+        weights = counts if weights is None else counts * _weights_or_ones(weights, rows)
         covariance = Binomial(jnp.asarray(counts)) if is_binomial else covariance
 
     by_row = _weights_or_ones(weights, rows)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import betainc
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxsvi._backend import cond_any, cond_each, guard, implicit_root, with_derivative_of
 from jaxsvi._inference.estimate import Hull
@@ -158,7 +158,7 @@ def _tail(square: Row, freedom: Row) -> Row:
 def _moving_tests(given: tuple[Fitted, Way, Scalar, Flag, Float[Array, " 2"]]) -> Array:
     fitted, way, distance, needed, squares = given
 
-    def tests(inputs: PyTree) -> Float[Array, " 2"]:
+    def tests(inputs: tuple[Fitted, Way, Scalar]) -> Float[Array, " 2"]:
         found = solve_at(*lax.stop_gradient(inputs))
         return jnp.stack(tests_with_derivative(*inputs, found)[:2])
 

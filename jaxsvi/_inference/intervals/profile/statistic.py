@@ -118,9 +118,8 @@ def tests_at(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) ->
         by_model, is_solved = jnp.where(is_solved, by_model, jnp.inf), is_solved | is_feasible
         by_sample = _by_rise(fitted, way, x)
     by_sample = jnp.where(fitted.cause > 0, by_sample, jnp.inf)
-    return Tests(
-        *(jnp.where(is_solved, test, jnp.inf) for test in (by_sample, by_model)), is_solved
-    )
+    by_sample, by_model = (jnp.where(is_solved, test, jnp.inf) for test in (by_sample, by_model))
+    return Tests(by_sample, by_model, is_solved)
 
 
 def _by_rise(fitted: Fitted, way: Way, x: Vector) -> Scalar:
