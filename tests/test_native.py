@@ -15,7 +15,7 @@ from jaxsvi._native.cells import LinearProblem, LinearTargets, Question, Setting
 from jaxsvi._progress import progress_bar
 from tests.helpers import close
 
-SETTINGS = Settings(np.inf, np.inf, 7, 7, 1, 9, asked=1.5, miss=0.1, rows=8, fewest_rows=2)
+SETTINGS = Settings(np.inf, np.inf, 7, 7, 1, 1, 9, asked=1.5, miss=0.1, rows=8, fewest_rows=2)
 
 
 def free_means(size, targets, dtype=float):
