@@ -88,7 +88,7 @@ class FailureWarning(RuntimeWarning):
 
 
 class NonlinearityWarning(FailureWarning):
-    """F is far from linear over some intervals, as `nonlinearity` says, so they may mislead."""
+    """F is far from linear over some intervals, as `nonlinearity` says. Linear ones may mislead."""
 
 
 class PrecisionWarning(UserWarning):

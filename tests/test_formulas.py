@@ -261,6 +261,7 @@ WHOLE = pd.DataFrame(
         ("I((small > 1) + (y > 2))", [0, 2, 1, 2]),
         ("I(p & ~q)", [0, 1, 0, 0]),
         ("np.exp(p)", [np.e, np.e, 1, 1]),
+        ("scale(pop, center=False)", np.array([5, 6, 7, 4]) / 42**0.5),
         ("exp10(y)", [10, 1000, 100, 100000]),
     ],
 )

@@ -12,6 +12,7 @@ from scipy import fft, stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import jaxsvi as svi
+from bench import small_settings
 from jaxsvi._inference import quantiles
 from tests.helpers import central_difference, close, location, regression_data, slow, squares
 
@@ -245,3 +246,13 @@ def test_no_array_has_a_matrix_for_each_row(kind):
 )
 def test_the_summary_names_the_covariance(covariance, note):
     assert re.search(note, str(svi.fit(FREE, regression_data(), covariance=covariance).summary()))
+
+
+@pytest.mark.parametrize(("rho", "n"), [(0.9, 200), slow(0.95, 500)])
+def test_a_series_that_outlasts_its_blocks_keeps_its_level(rho, n):
+    series = small_settings.autoregressive(np.random.default_rng(0), rho, (3000, n))
+    fits = svi.fit_batch(svi.Problem(location, svi.Reals(1)), series, covariance=svi.NeweyWest())
+    low, high = fits.confidence_interval()
+    assert np.mean(np.asarray((low <= 0) & (high >= 0))) >= 0.93
+    close(fits[0].p_value(high[0]), 0.05, 1e-5)
+    close(fits[0].p_value(fits[0].confidence_interval(0.8).high), 0.2, 1e-6)

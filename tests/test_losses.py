@@ -132,3 +132,13 @@ def test_a_loss_that_curves_down_on_its_set_has_no_bound_on_its_gap(signs, S, is
     fit = svi.fit(problem, np.column_stack([np.linspace(0.7, 0.9, 9), np.sin(np.arange(9)) ** 2]))
     assert fit.ok
     assert np.isfinite(fit.optimality_gap()) == is_convex
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "n"), [(1, 200), (3, 100)])
+def test_the_optimal_value_of_a_skewed_squared_loss_keeps_its_level(shape, n):
+    """The least mean square of gamma noise is its variance, which is its shape."""
+    problem = svi.Problem.from_loss(lambda x, y: (x[0] - y) ** 2, svi.Reals(1))
+    fits = svi.fit_batch(problem, np.random.default_rng(0).gamma(shape, size=(3000, n)))
+    low, high = np.asarray(fits.confidence_interval(0.9, of="value"))
+    assert 0.88 <= np.mean((low <= shape) & (shape <= high)) <= 0.94

@@ -16,7 +16,7 @@ PLAIN = {"covariance": "sample"}
 
 def test_float32_in_si_units_is_told_of_its_precision():
     with pytest.warns(svi.FailureWarning, match="OUT_OF_RANGE.*precision"):
-        svi.models.least_squares(np.float32(1e-21 * X), np.float32(1e-8 * Y), svi.Orthant(1))
+        svi.fit(svi.Problem(squares, svi.Orthant(1)), (np.float32(1e-21 * X), np.float32(1e-8 * Y)))
 
 
 @pytest.mark.parametrize(

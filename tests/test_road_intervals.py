@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsvi as svi
 from bench import network_coverage, networks
 from jaxsvi import models
-from tests.helpers import close
+from tests.helpers import SHARED, close, needs_shared
 from tests.networks import ND, N, days, one_pair
 
 PAIRS = np.nonzero(ND["demand"])
@@ -202,3 +202,31 @@ def test_coverage_with_a_route_on_the_edge():
     edge = network_coverage.on_the_edge(ND, 11, 0.3, 0.5)
     found = network_coverage.hits(edge, N, 400, 0, (0.9,))[0]
     assert min(found[of].min() for of in network_coverage.TARGETS) > 0.9 - 3 * (0.09 / 400) ** 0.5
+
+
+def renumbered(network, rng):
+    """The same network, and where each of its links now is."""
+    zones, nodes = network["demand"].shape[-1], 1 + np.max([network["tail"], network["head"]])
+    new = np.append(rng.permutation(zones), zones + rng.permutation(nodes - zones))
+    order, former = rng.permutation(len(network["tail"])), np.argsort(new[:zones])
+    links = {k: v[order] if np.shape(v) == order.shape else v for k, v in network.items()}
+    links |= {end: new[links[end]] for end in ("tail", "head")}
+    return links | {"demand": network["demand"][:, former][:, :, former]}, np.argsort(order)
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        lambda: networks.grid(5, 7, 2, 2.0)[0],
+        pytest.param(
+            lambda: networks.read_tntp(SHARED / "data/sioux_falls")[0],
+            marks=[needs_shared, pytest.mark.slow],
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Traffic can move")
+def test_the_numbering_of_nodes_and_links_decides_nothing(network):
+    given = days(network())
+    other, places = renumbered(given, np.random.default_rng(1))
+    ends = np.array(models.road_network(**other).confidence_interval())[:, places]
+    close(ends, np.array(models.road_network(**given).confidence_interval()))

@@ -1,5 +1,6 @@
 """The score region's critical values for dependent rows, and from resampling."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -68,7 +69,7 @@ def test_the_cluster_bootstrap_is_the_test_over_all_changes_of_sign():
 
 
 @pytest.mark.parametrize("kind", ["skewed", slow("serial")])
-def test_the_bootstrap_restores_the_level(kind):
+def test_the_default_and_the_bootstrap_restore_the_level(kind):
     data = np.random.default_rng(2).exponential(size=(1000, 40, 3)) - 1
     covariance = svi.NeweyWest() if kind == "serial" else None
     if kind == "serial":
@@ -78,13 +79,36 @@ def test_the_bootstrap_restores_the_level(kind):
 
     @jax.vmap
     def covers(data, key):
-        return [
-            svi.score_region(MEANS, data, 0.9, covariance=covariance, **more).contains(np.zeros(3))
+        regions = [
+            svi.score_region(MEANS, data, 0.9, covariance=covariance, **more)
             for more in ({}, {"bootstrap": 99, "key": key})
         ]
+        regions.append(dataclasses.replace(regions[0], _allowance=None))
+        return [region.contains(np.zeros(3)) for region in regions]
 
-    plain, resampled = np.mean(covers(data, jax.random.split(KEY, 1000)), axis=1)
+    default, resampled, plain = np.mean(covers(data, jax.random.split(KEY, 1000)), axis=1)
     assert plain < 0.87 < resampled < 0.93
+    assert 0.88 < default < 0.96
+
+
+@pytest.mark.slow
+def test_a_study_judges_the_default_region():
+    def sampler(key, n):
+        return jax.random.exponential(key, (n, 3)) - 1
+
+    options = {
+        "n": 30,
+        "replicates": 500,
+        "truth": np.zeros(3),
+        "levels": [0.9],
+        "methods": "score",
+    }
+    samples = jax.vmap(lambda k: sampler(jax.random.fold_in(KEY, k), 30))(np.arange(500))
+    regions = jax.vmap(lambda rows: svi.score_region(MEANS, rows, 0.9))(samples)
+    coverage = svi.coverage_study(KEY, MEANS, sampler, **options).coverage["score"]
+    close(coverage, np.mean(np.asarray(regions.contains(np.zeros(3)))))
+    plain = svi.coverage_study(KEY, MEANS, sampler, covariance="sample", **options)
+    assert plain.coverage["score"] < coverage - 0.03
 
 
 @pytest.mark.parametrize("covariance", [None, slow(svi.Clustered(GROUPS)), slow(svi.NeweyWest(2))])

@@ -209,6 +209,15 @@ def test_earlier_score_tallies_for_dependent_rows_are_not_mixed(tmp_path):
         run(**settings)
 
 
+def test_a_checkpoint_from_before_the_allowance_for_skewness_is_counted_again(tmp_path):
+    path = tmp_path / "study.npz"
+    study = run(replicates=64, checkpoint=path)
+    earlier = {k: v for k, v in json.loads(study._settings).items() if k != "allowance"}
+    sums = study._sums | {"hits.score": study._sums["hits.score"] - 5}
+    dataclasses.replace(study, _sums=sums, _settings=json.dumps(earlier)).save(path)
+    assert_same(run(replicates=64, checkpoint=path), study)
+
+
 def with_outliers(rate):
     def sampler(key, n):
         A, b = EXAMPLE.sampler(key, n)

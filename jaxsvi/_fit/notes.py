@@ -94,9 +94,13 @@ def nonlinearity_note(fit: Estimate) -> str:
     names = _marked(fit, fit._departure.variables)
     where = f" in {np.count_nonzero(causes)} of {causes.size} replicates" if causes.ndim else ""
     reasons = (Nonlinearity(cause) for cause in np.unique(causes[causes > 0]))
+    is_corrected = fit._kept_rows is not None
+    outcome = (
+        "only the default ones for x allow for it" if is_corrected else "they may miss their level"
+    )
     return (
-        f"F is far from linear over the intervals{' of ' if names else ''}{names}{where}, so they "
-        f"may miss their level. {' '.join(f'{r.name}: {r.message}' for r in reasons)}"
+        f"F is far from linear over the intervals{' of ' if names else ''}{names}{where}, and "
+        f"{outcome}. {' '.join(f'{r.name}: {r.message}' for r in reasons)}"
     )
 
 

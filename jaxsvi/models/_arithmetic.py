@@ -7,11 +7,21 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from jaxsvi._types import Foreign
 
+
+@stateful_transform
+def _scale(
+    data: Foreign, *arguments: Foreign, _state: Foreign = None, **options: Foreign
+) -> Foreign:
+    """formulaic's own squares whole numbers outside pandas, if it has not centred them."""
+    return TRANSFORMS["scale"](1.0 * data, *arguments, _state=_state, **options)
+
+
 # They replace formulaic's functions of these names. Its exp10(a) is a to the tenth power.
-FUNCTIONS = {"exp10": lambda a: 10.0**a}
+FUNCTIONS = {"exp10": lambda a: 10.0**a, "scale": _scale}
 
 _ON_BITS = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift")
 _EXACT = ("floor_divide", "remainder", "divmod", "fmod", "gcd", "lcm", "maximum", "minimum")

@@ -214,7 +214,7 @@ def logistic(
         [1.0986]
         >>> doses = svi.models.logistic(np.arange(5), [2, 5, 10, 15, 18], trials=20, intercept=True)
         >>> print(np.round(doses.confidence_interval(), 2)[:, 1])
-        [0.66 1.54]
+        [0.66 1.53]
     """
     X, trials = named_trials(X, y, trials)
     design = read_design(X, y, S, intercept, names, weights)

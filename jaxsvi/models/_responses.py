@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxsvi._backend.padding import may_be_padded, padded_length, with_length
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.rows import RowsWithVariance
-from jaxsvi._linalg import dot, ratio_or_zero, tolerance
+from jaxsvi._linalg import dot, epsilon, ratio_or_zero
 from jaxsvi._problem.binding import Gradient, WithValue
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.sample_average import SampleAverage
@@ -108,7 +108,9 @@ def _library(*arrays: Foreign) -> tuple[Foreign, ...]:
 
 def _is_exact(xp: ModuleType, residuals: Column, terms: Column, weights: Column) -> Column:
     """1 for the rows that the fit passes through, and 0 for the others."""
-    is_zero = xp.abs(residuals) <= tolerance(residuals) * xp.max(xp.where(weights > 0, terms, 0))
+    is_zero = xp.abs(residuals) <= epsilon(residuals) ** 0.65 * xp.max(
+        xp.where(weights > 0, terms, 0)
+    )
     return is_zero.astype(residuals.dtype)
 
 
@@ -133,7 +135,7 @@ class Amounts(_Responses):
         # For responses with two values, this is the step between them.
         total = xp.sum(sizes)
         jump = 2 * xp.sum(sizes / xp.where(total > 0, total, 1) * xp.abs(residuals))
-        is_exact = _is_exact(xp, residuals, xp.abs(y) + xp.dot(xp.abs(design), xp.abs(x)), weights)
+        is_exact = _is_exact(xp, residuals, xp.abs(y) + xp.abs(residuals), weights)
         rows = cls(design, y, weights, xp.asarray(lowest), grid, jump * is_exact)
         return fit if xp is np and not rows._may_matter(fit) else rows.kept_by(fit)
 
@@ -182,7 +184,7 @@ class Shares(_Responses):
         """A share without `trials` is one trial if it is 0 or 1, or if it shows no noise."""
         xp, design, y, weights, trials, x = _library(design, response, weights, trials, fit.x)
         residuals = y - (1 + xp.tanh(xp.dot(design, x) / 2)) / 2
-        is_exact = _is_exact(xp, residuals, 16 + xp.dot(xp.abs(design), xp.abs(x)), weights)
+        is_exact = _is_exact(xp, residuals, xp.ones_like(y), weights)
         counts = xp.where(trials > 0, trials, xp.where((y == 0) | (y == 1), 1, is_exact))
         return cls(design, y, weights, counts)
 

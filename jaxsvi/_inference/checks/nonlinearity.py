@@ -51,15 +51,15 @@ class Nonlinearity(enum.IntEnum):
 _MESSAGES = {
     Nonlinearity.NONE: "F is close to linear over the intervals.",
     Nonlinearity.CURVED: (
-        "F curves sharply. Use more data, `score_region`, or other variables, such as logarithms."
+        "F curves sharply. Other variables, such as logarithms, may make it more nearly linear."
     ),
     Nonlinearity.PLATEAU: (
         "F flattens, as on a plateau of a loss or near the separation of classes, so the data may "
-        "allow far more than is shown. Use more data, a penalty, or `score_region`."
+        "allow far more than a standard error suggests. More data or a penalty would narrow that."
     ),
     Nonlinearity.SEPARATION: (
         "Only a constraint stops the loss of nearly every row from fading further, as under "
-        "separation of classes. F then hides its noise, and the intervals are too narrow. Add a "
+        "separation of classes. The estimate is then that constraint's, and not the data's. Add a "
         "penalty, or drop the variable."
     ),
     Nonlinearity.JUMP: Status.JUMP.message,
