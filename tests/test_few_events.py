@@ -146,6 +146,7 @@ def test_the_derivatives_of_a_moved_end_and_of_its_p_value():
 @pytest.mark.parametrize(
     ("successes", "trials"), [(SUCCESSES, 20), ([1, 9, 6, 40, 7], [12, 30, 14, 55, 8])]
 )
+@pytest.mark.filterwarnings("ignore:Perfect separation")  # statsmodels' word for an exact fit.
 def test_counts_of_successes_agree_with_statsmodels(successes, trials):
     failures = np.subtract(trials, successes)
     model = sm.GLM(np.c_[successes, failures], sm.add_constant(DOSES), sm.families.Binomial())

@@ -103,7 +103,7 @@ def test_functions_of_x():
     fit = means_on(svi.Orthant(3), [-0.5, -0.5, 9])
     (low, high), plain = fit.confidence_interval(of=targets), fit.confidence_interval()
     close((low[0], high[0]), ([0, -plain.high[0]], [plain.high[0], 0]))
-    close(high[1, 0], np.exp(9) * (1 + plain.high[2] - 9))
+    close(high[1, 0], np.exp(plain.high[2]))
     assert high[1, 1] > plain.high[0]
     assert low[1, 1] <= 0
     assert np.isnan(quietly(fit.confidence_interval, of=lambda x: x[0] ** 2, method="wald")).all()

@@ -14,7 +14,7 @@ from jaxsvi._backend import Program, trace
 from jaxsvi._data.rows import NamedRow
 from jaxsvi._problem.sample_average import SampleAverage, affinity
 from jaxsvi._status import PrecisionWarning, warn
-from jaxsvi._trees import can_be_read, is_float, record
+from jaxsvi._trees import can_be_read, is_float, record, static
 from jaxsvi._types import Unchecked, Vector
 
 _REFUSALS = (TypeError, IndexError, ValueError, AttributeError)
@@ -28,6 +28,7 @@ class Gradient:
     loss: Callable[[Array, PyTree], PyTree]
     # Given if it rounds less than autodiff does.
     formula: Callable[[Array, PyTree], PyTree] | None = None
+    is_convex: bool = static(default=False)  # Whether each scenario's loss is known to be.
 
     def __call__(self, x: Vector, scenario: PyTree) -> Vector:
         return (self.formula or jax.grad(self.loss))(x, scenario)
@@ -208,6 +209,13 @@ def bind(
     if isinstance(F, WithValue):
         F, reported = F.F, trace_any_form("loss", F.loss, *arguments)
     loss = trace_any_form("loss", F.loss, *arguments) if isinstance(F, Gradient) else None
+    is_convex = isinstance(F, Gradient) and F.is_convex
     return SampleAverage(
-        program, leaves, dtype, *affinity(program), loss=loss, reported_loss=reported
+        program,
+        leaves,
+        dtype,
+        *affinity(program),
+        loss=loss,
+        reported_loss=reported,
+        is_convex=is_convex,
     )

@@ -77,6 +77,7 @@ class SampleAverage:
     reported_loss: Program | None = None  # What `Fit.value` averages, if it is not `loss`.
     parts: Parts | None = None  # If it is enlarged. The losses still take x alone.
     unpadded: Float[HostOrDevice, ""] | None = None  # n, if padding of no weight follows.
+    is_convex: bool = static(default=False)  # Whether each scenario's loss is known to be.
 
     @property
     def length(self) -> int:

@@ -18,10 +18,11 @@ from jaxsvi._types import Flag, Matrix, Vector
 
 
 def may_be_squares(f_n: SampleAverage, q: int) -> bool:
-    """Whether it has the rows of a loss that is not quadratic, and enough of them."""
+    """Whether it has the rows of a loss that may have a curved valley, and enough of them."""
     is_plain_loss = f_n.loss is not None and f_n.parts is None and not f_n.smooths_hinges
     has_rows = not isinstance(f_n.length, int) or f_n.length >= max(q, 2)
-    return is_plain_loss and has_rows and not (f_n.affine_in_x or f_n.affine_in_scenario)
+    is_simple = f_n.is_convex or f_n.affine_in_x or f_n.affine_in_scenario
+    return is_plain_loss and has_rows and not is_simple
 
 
 def _residual_slopes(f_n: SampleAverage, x: Vector) -> Float[Array, "n q"]:

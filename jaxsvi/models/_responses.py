@@ -58,7 +58,7 @@ def _logistic_loss(x: Vector, scenario: Scenario) -> Scalar:
 
 
 SQUARES = WithValue(Partial(squares_gradient), Partial(squares_loss))
-LOGISTIC = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient))
+LOGISTIC = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient), is_convex=True)
 
 
 @record

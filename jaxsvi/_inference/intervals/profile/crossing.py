@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsvi._affine.constraints import Face
 from jaxsvi._linalg import epsilon
 from jaxsvi._types import Flag, Scalar
 
@@ -20,6 +21,7 @@ _HORIZON = float(np.log(1e6))
 class Crossing(NamedTuple):
     distance: Scalar
     is_root: Flag  # Whether the statistic equals its critical value there.
+    solution: Face  # Of the last trial.
 
 
 class _Search(NamedTuple):
@@ -32,15 +34,20 @@ class _Search(NamedTuple):
     excess: Scalar  # At the last place.
     next: Scalar
     trials: Scalar
+    solution: Face
 
 
 def find_crossing(
-    excess_at: Callable[[Scalar], tuple[Scalar, Flag]], known: Scalar, guess: Scalar, room: Scalar
+    excess_at: Callable[[Scalar], tuple[Scalar, Flag, Face]],
+    known: Scalar,
+    guess: Scalar,
+    room: Scalar,
+    blank: Face,
 ) -> Crossing:
     """At or beyond the `known` distance. It is infinite if the set or the solutions end first.
 
-    `excess_at` gives the logarithm of the statistic over its critical value, and whether the
-    problem has a solution there.
+    `excess_at` gives the logarithm of the statistic over its critical value; whether the problem
+    has a solution there; and that solution, which has the shapes of `blank`.
     """
     small, margin = epsilon(known) ** 0.6, epsilon(known) ** 0.4
     first = jnp.where(known > 0, known * (1 + margin), guess)
@@ -49,7 +56,7 @@ def find_crossing(
 
     def advance(search: _Search) -> _Search:
         here = search.next
-        excess, is_solved = excess_at(first * jnp.exp(here))
+        excess, is_solved, solution = excess_at(first * jnp.exp(here))
         accepts = excess <= 0
         low = jnp.where(accepts, here, search.accepted)
         high = jnp.where(accepts, search.rejected, here)
@@ -63,7 +70,7 @@ def find_crossing(
         halves = jnp.isfinite(low + high) & (is_slow | ~((low < ahead) & (ahead < high)))
         is_unsolved = jnp.where(accepts, search.is_unsolved, ~is_solved)
         ahead = jnp.where(halves, (low + high) / 2, ahead)
-        return _Search(low, high, is_unsolved, here, excess, ahead, search.trials + 1)
+        return _Search(low, high, is_unsolved, here, excess, ahead, search.trials + 1, solution)
 
     def goes_on(search: _Search) -> Flag:
         width = jnp.where(search.is_unsolved, 1e-3, small)
@@ -73,9 +80,9 @@ def find_crossing(
 
     zero = jnp.zeros_like(known)
     nothing = (zero - jnp.inf, zero + jnp.inf, jnp.bool_(False), zero, zero + jnp.nan)
-    end = lax.while_loop(goes_on, advance, _Search(*nothing, jnp.minimum(furthest, 0), zero))
+    end = lax.while_loop(goes_on, advance, _Search(*nothing, jnp.minimum(furthest, 0), zero, blank))
     is_root = jnp.abs(end.excess) <= small**0.5
     distance = first * jnp.exp(jnp.where(is_root, end.last, end.accepted))
     is_endless = (end.accepted >= furthest) | (end.is_unsolved & (end.accepted > -jnp.inf))
     distance = jnp.where(is_endless & ~is_root, jnp.inf, distance)
-    return Crossing(jnp.maximum(distance, known), is_root & (distance > known))
+    return Crossing(jnp.maximum(distance, known), is_root & (distance > known), end.solution)

@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
+from jaxsvi._affine.constraints import Face
 from jaxsvi._backend import cond_any, cond_each, guard, implicit_root, with_derivative_of
 from jaxsvi._inference.estimate import Hull
 from jaxsvi._inference.intervals.cell_by_cell.calibration import Calibration
@@ -17,9 +18,9 @@ from jaxsvi._inference.intervals.profile.statistic import (
     Fitted,
     Tests,
     Way,
-    solve_at,
+    moving_squares,
     tests_at,
-    tests_with_derivative,
+    untested,
 )
 from jaxsvi._inference.quantiles import AtScores, CriticalValues, miss_at, score_at
 from jaxsvi._inference.rows import RowsWithVariance
@@ -82,39 +83,32 @@ class _End(NamedTuple):
     room: Scalar
 
 
-def _excess(tests: Tests, critical: Float[Array, " 2"]) -> Scalar:
-    ratios = jnp.stack(tests[:2])
-    is_finite = ratios < jnp.inf
-    return jnp.log(
-        jnp.min(jnp.where(is_finite, jnp.where(is_finite, ratios, 1) / critical, jnp.inf))
-    )
-
-
-def _tests(fitted: Fitted, way: Way, distance: Scalar) -> Tests:
-    return tests_at(fitted, way, distance, solve_at(fitted, way, distance))
+def _excess(squares: Float[Array, " 2"], critical: Float[Array, " 2"]) -> Scalar:
+    is_finite = squares < jnp.inf
+    ratios = jnp.where(is_finite, squares, 1) / critical
+    return jnp.log(jnp.min(jnp.where(is_finite, ratios, jnp.inf)))
 
 
 def _crossing(fitted: Fitted, end: _End) -> Crossing:
-    def excess_at(distance: Scalar) -> tuple[Scalar, Flag]:
-        tests = _tests(fitted, end.way, distance)
-        return _excess(tests, end.critical), tests.is_solved
+    def excess_at(distance: Scalar) -> tuple[Scalar, Flag, Face]:
+        squares, is_solved, solution = tests_at(fitted, end.way, distance)
+        return _excess(squares, end.critical), is_solved, solution
 
-    return find_crossing(excess_at, end.known, end.guess, end.room)
+    blank = untested(fitted, end.way).solution
+    return find_crossing(excess_at, end.known, end.guess, end.room, blank)
 
 
 def _moving_root(given: tuple[Fitted, _End, Crossing]) -> Scalar:
     """The same distance, with the derivative of the equation that holds there."""
-    fitted, end, (distance, is_root) = given
+    fitted, end, (distance, is_root, solution) = given
 
     def root(inputs: tuple[Fitted, _End]) -> Scalar:
         fitted, end = inputs
-        at = lax.stop_gradient(jnp.where(is_root, distance, 0))
-        found = solve_at(*lax.stop_gradient((fitted, end.way)), at)
 
         def excess(distance: Scalar) -> Scalar:
-            return _excess(tests_with_derivative(fitted, end.way, distance, found), end.critical)
+            return _excess(moving_squares(fitted, end.way, distance, solution), end.critical)
 
-        return implicit_root(excess, at)
+        return implicit_root(excess, jnp.where(is_root, distance, 0))
 
     return cond_any(is_root, lambda: guard(is_root, root, (fitted, end)), distance)
 
@@ -136,7 +130,9 @@ def widened(target: Target, calibration: Calibration, table: CriticalValues, hul
 
     def distance_of(one: tuple[Flag, _End]) -> Scalar:
         needed, end = one
-        none = Crossing(jnp.zeros_like(end.known), jnp.bool_(False))
+        none = Crossing(
+            jnp.zeros_like(end.known), jnp.bool_(False), untested(fitted, end.way).solution
+        )
         found = cond_each(needed, _crossing, none, fitted, end)
         distance = with_derivative_of(_moving_root, lambda given: given[2][0], (fitted, end, found))
         return jnp.where(found.distance > end.known, distance, 0)
@@ -155,15 +151,12 @@ def _tail(square: Row, freedom: Row) -> Row:
     return betainc(freedom / 2, 0.5, freedom / (freedom + square))
 
 
-def _moving_tests(given: tuple[Fitted, Way, Scalar, Flag, Float[Array, " 2"]]) -> Array:
-    fitted, way, distance, needed, squares = given
-
-    def tests(inputs: tuple[Fitted, Way, Scalar]) -> Float[Array, " 2"]:
-        found = solve_at(*lax.stop_gradient(inputs))
-        return jnp.stack(tests_with_derivative(*inputs, found)[:2])
-
-    needed &= jnp.min(squares) < jnp.inf
-    return cond_any(needed, lambda: guard(needed, tests, (fitted, way, distance)), squares)
+def _moving_squares(given: tuple[Fitted, Way, Scalar, Tests]) -> Float[Array, " 2"]:
+    *inputs, (squares, _, solution) = given
+    moves = jnp.min(squares) < jnp.inf
+    return cond_any(
+        moves, lambda: guard(moves, lambda a: moving_squares(*a), (*inputs, solution)), squares
+    )
 
 
 def p_values(target: Target, calibration: Calibration, goal: Row, needed: Bool[Array, " m"]) -> Row:
@@ -174,9 +167,9 @@ def p_values(target: Target, calibration: Calibration, goal: Row, needed: Bool[A
 
     def squares_at(one: tuple[Way, Scalar, Flag]) -> Float[Array, " 2"]:
         way, distance, needed = one
-        none = jnp.full(2, jnp.inf, value.dtype)
-        found = cond_each(needed, lambda *a: jnp.stack(_tests(*a)[:2]), none, fitted, way, distance)
-        return with_derivative_of(_moving_tests, lambda given: given[4], (fitted, *one, found))
+        found = cond_each(needed, tests_at, untested(fitted, way), fitted, way, distance)
+        given = (fitted, way, distance, found)
+        return with_derivative_of(_moving_squares, lambda given: given[3].squares, given)
 
     # On a bound, the target's own row would be one constraint too many.
     distance = jnp.abs(goal - value) * (1 - epsilon(value) ** 0.4)

@@ -8,8 +8,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.estimate import Estimate, corrected_covariance, inverses_at
@@ -19,7 +20,7 @@ from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set
 from jaxsvi._sets.cut import Cut
 from jaxsvi._solvers.implicit import attached
-from jaxsvi._solvers.iterate import Slope, SolverResult
+from jaxsvi._solvers.iterate import Slope, SolverResult, without_basis
 from jaxsvi._solvers.polyhedral import by_steps
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._status import Status
@@ -68,16 +69,16 @@ class Way(NamedTuple):
 class Tests(NamedTuple):
     """Squared distances in standard errors. One that does not apply is infinite."""
 
-    by_sample: Scalar
-    by_model: Scalar
+    squares: Float[Array, " 2"]  # By the sample's noise, and by the model's.
     is_solved: Flag
+    solution: Face
 
 
 def _cut(fitted: Fitted, way: Way, distance: Scalar) -> Cut:
     return Cut(fitted.S, way.gradient[None], (dot(way.gradient, fitted.x) + distance)[None], 0)
 
 
-def solve_at(fitted: Fitted, way: Way, distance: Scalar) -> SolverResult:
+def _solve_at(fitted: Fitted, way: Way, distance: Scalar) -> SolverResult:
     """With the target this far beyond its estimate. It has no derivative."""
     f_n, cut, start = fitted.f_n, _cut(fitted, way, distance), fitted.x + distance * way.direction
     if not f_n.affine_in_x:
@@ -87,17 +88,32 @@ def solve_at(fitted: Fitted, way: Way, distance: Scalar) -> SolverResult:
     return SolverResult(face, dot(J, face.x) + offset, Slope(J, 0 * start), None, *outcome)
 
 
-def tests_with_derivative(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) -> Tests:
-    """`found` is the solution at this distance."""
+def untested(fitted: Fitted, way: Way) -> Tests:
+    constraints = _cut(fitted, way, jnp.zeros_like(fitted.n))._constraints(fitted.x.dtype)
+    squares = jnp.full(2, jnp.inf, fitted.x.dtype)
+    return Tests(squares, jnp.bool_(False), without_basis(constraints, fitted.x))
+
+
+def tests_at(fitted: Fitted, way: Way, distance: Scalar) -> Tests:
+    """They have no derivative."""
+    return _tests_of(fitted, way, distance, _solve_at(fitted, way, distance))
+
+
+def moving_squares(
+    fitted: Fitted, way: Way, distance: Scalar, solution: Face
+) -> Float[Array, " 2"]:
+    """Those of `tests_at`, with their derivative, given the solution that it found."""
+    slope, zero = Slope(fitted.jacobian, jnp.zeros_like(fitted.x)), jnp.int32(0)
+    found = SolverResult(solution, fitted.value, slope, None, jnp.zeros_like(distance), zero, zero)
     moving = attached(fitted.f_n, _cut(fitted, way, distance), found)
-    return tests_at(fitted, way, distance, moving)
+    return _tests_of(fitted, way, distance, moving).squares
 
 
 def _over(square: Scalar, variance: Scalar) -> Scalar:
     return jnp.where(variance > 0, ratio_or_zero(square, variance), jnp.inf)
 
 
-def tests_at(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) -> Tests:
+def _tests_of(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) -> Tests:
     f_n, (x, multipliers, basic), q = fitted.f_n, found.face, len(fitted.x)
     system, tableau = found.cell(_cut(fitted, way, distance)._constraints(x.dtype))
     a = tableau.response(q)[q] * system.scale[q] * system.scale[:q]
@@ -118,8 +134,8 @@ def tests_at(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) ->
         by_model, is_solved = jnp.where(is_solved, by_model, jnp.inf), is_solved | is_feasible
         by_sample = _by_rise(fitted, way, x)
     by_sample = jnp.where(fitted.cause > 0, by_sample, jnp.inf)
-    by_sample, by_model = (jnp.where(is_solved, test, jnp.inf) for test in (by_sample, by_model))
-    return Tests(by_sample, by_model, is_solved)
+    squares = jnp.where(is_solved, jnp.stack([by_sample, by_model]), jnp.inf)
+    return Tests(squares, is_solved, found.face)
 
 
 def _by_rise(fitted: Fitted, way: Way, x: Vector) -> Scalar:
