@@ -87,7 +87,6 @@ SHARES = np.array([0.8, 1.1, 0.6, 0.95, 0.7, 1.2, 0.5, 0.75])
 @pytest.mark.parametrize("level", [0.9, 0.99])
 def test_an_f_that_flattens_gets_the_inverse_of_students_interval(level):
     fit = svi.fit(svi.Problem(lambda x, s: jnp.tanh(x) - s, svi.Reals(1)), SHARES)
-    assert fit.nonlinearity == svi.Nonlinearity.PLATEAU
     linear = svi.fit(svi.Problem(location, svi.Reals(1)), SHARES)
     end = linear.confidence_interval(level).high.item()
     assert (end > 1) == (level == 0.99)

@@ -166,10 +166,10 @@ def with_its_rows(fit: Fit, f_n: SampleAverage) -> Fit:
 
 def without_idle_rows(fit: Fit) -> Fit:
     """Outside a trace, it can be seen whether any replicate needs them."""
-    if fit._kept_rows is None or is_traced(fit.status):
+    is_bent = fit._departure and fit._departure.is_bent
+    if is_bent is None or is_traced(is_bent):
         return fit
-    is_needed = any_true(fit.nonlinearity)
-    return fit if is_needed else dataclasses.replace(fit, _kept_rows=None)
+    return fit if any_true(is_bent) else dataclasses.replace(fit, _kept_rows=None)
 
 
 def any_suspect(fits: Fit) -> bool:

@@ -22,7 +22,7 @@ from jaxsvi._problem.enlarged import constraint_names, enlarged_set
 from jaxsvi._sets.base import Set
 from jaxsvi._solvers.solution import Solution
 from jaxsvi._trees import is_float, record, static
-from jaxsvi._types import HostOrDevice, Integer, Matrix, Scalar
+from jaxsvi._types import Flag, HostOrDevice, Integer, Matrix, Scalar
 
 T = TypeVar("T")
 
@@ -59,6 +59,8 @@ class Departure(NamedTuple):
 
     cause: Integer  # A `Nonlinearity`.
     variables: Bool[Array, " q"]  # Those whose intervals showed it.
+    # Whether some end is short enough to be corrected. That takes less than a `cause` does.
+    is_bent: Flag | None = None
 
 
 class Sizes(NamedTuple):

@@ -47,11 +47,11 @@ def _ways(target: Target, calibration: Calibration, signs: Row) -> Way:
 
 def _screen(fitted: Fitted, way: Way) -> tuple[Flag, Scalar]:
     """Whether an end is in doubt, and a guess at its distance. It looks two standard errors out."""
-    f_n, d, is_flagged = fitted.f_n, way.direction, fitted.cause > 0
+    f_n, d, is_bent = fitted.f_n, way.direction, fitted.is_bent
     curvature = jnp.abs(dot(d, dot(fitted.jacobian, d)))
     error = safe_sqrt(dot(d, dot(fitted.noise, d)))
     guess = ratio_or_zero(2 * error, curvature)
-    point, force, in_doubt = fitted.x + guess * d, 2 * error, is_flagged
+    point, force, in_doubt = fitted.x + guess * d, 2 * error, is_bent
     if f_n.loss is not None and not f_n.affine_in_x:
         inside = fitted.S._constraints(d.dtype).clip(point)
         force = dot(d, f_n.mean(inside) - fitted.value)

@@ -14,7 +14,7 @@ from jaxsvi._affine.constraints import Face
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.estimate import Estimate, corrected_covariance, inverses_at
-from jaxsvi._inference.rows import Rows, RowsWithVariance
+from jaxsvi._inference.rows import PlainRows, Rows, RowsWithVariance
 from jaxsvi._linalg import dot, ratio_or_zero
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set
@@ -41,14 +41,18 @@ class Fitted(NamedTuple):
     noise: Matrix  # The covariance of f_n.
     n: Scalar
     cause: Integer  # A `Nonlinearity`.
+    is_bent: Flag  # Whether the sample's own test is taken to the real problem.
 
     @classmethod
     def of(cls, fit: Estimate) -> "Fitted":
         assert fit._kept_rows is not None
         n = jnp.asarray(fit._n, fit.x.dtype)
         cause = jnp.zeros_like(fit.status) if fit._departure is None else fit._departure.cause
+        # A model's own variance follows a slight bend.
+        is_plain = isinstance(fit._kept_rows, PlainRows)
+        is_bent = jnp.asarray(fit._departure.is_bent) if fit._departure and is_plain else cause > 0
         point = (fit._enlarged_set, fit._enlarged_x, fit._value, fit.jacobian, inverses_at(fit)[1])
-        return cls(fit._kept_rows, *point, corrected_covariance(fit) / n, n, cause)
+        return cls(fit._kept_rows, *point, corrected_covariance(fit) / n, n, cause, is_bent)
 
     @property
     def f_n(self) -> SampleAverage:
@@ -133,7 +137,7 @@ def _tests_of(fitted: Fitted, way: Way, distance: Scalar, found: SolverResult) -
         is_feasible = (found.status != int(Status.EMPTY_SET)) & (found.residual < jnp.inf)
         by_model, is_solved = jnp.where(is_solved, by_model, jnp.inf), is_solved | is_feasible
         by_sample = _by_rise(fitted, way, x)
-    by_sample = jnp.where(fitted.cause > 0, by_sample, jnp.inf)
+    by_sample = jnp.where(fitted.is_bent, by_sample, jnp.inf)
     squares = jnp.where(is_solved, jnp.stack([by_sample, by_model]), jnp.inf)
     return Tests(squares, is_solved, found.face)
 
