@@ -46,8 +46,11 @@ def for_persistence(sums: Float[Array, " 2"], count: int, n: Scalar | int) -> Sc
     """The factor that the jackknife's variance lacks, for an AR(1) series in `count` blocks.
 
     Each cosine has less power than the mean has. The jackknife's own surplus makes up for some.
+    A sample that shows too little variance shows too little persistence too, so the correlation
+    is taken two standard errors higher.
     """
-    rho = jnp.maximum(persistence(sums, n), 0)
+    rho = persistence(sums, n)
+    rho = jnp.clip(rho + 2 * jnp.sqrt((1 - rho**2) / n), 0, _MOST_PERSISTENCE)
     angles = jnp.pi / n * jnp.arange(1, count, dtype=sums.dtype)
     power = jnp.mean(1 / (1 + rho * (2 * jnp.sin(angles / 2) / (1 - rho)) ** 2))
     return jnp.maximum((count - 1) / (count * power), 1)
