@@ -10,6 +10,7 @@ import jaxsvi as svi
 from bench import coverage_settings, small_settings
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.interval_speed import squares
+from jaxsvi._inference.regions.allowance import skewness_towards
 
 DRAWS = 199
 
@@ -19,13 +20,17 @@ def location(x, y):
 
 
 def report(name, problem, samples, z0, covariance=None):
-    """The size is the mean root of the default's critical value over the one for normal noise."""
+    """The size is the mean root of the default's critical value, at the truth, over the plain."""
 
     def covers(replicate, level):
         region = partial(svi.score_region, problem, replicate[0], level, covariance=covariance)
         default, resampled = region(), region(bootstrap=DRAWS, key=replicate[1])
         plain = dataclasses.replace(default, _allowance=None)
-        size = (default.critical_value / plain.critical_value) ** 0.5
+        x0, f_n = problem.S.project(z0), default._f_n
+        skewness = skewness_towards(f_n, default._estimator, x0, f_n.mean(x0) + z0 - x0)
+        size = (
+            default._allowance.applied_to(plain.critical_value, skewness) / plain.critical_value
+        ) ** 0.5
         return default.contains(z0), size, plain.contains(z0), resampled.contains(z0)
 
     def at_each_level(replicate):

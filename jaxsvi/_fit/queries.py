@@ -175,12 +175,8 @@ def intervals(
 def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedom) -> Interval:
     function, is_enlarged = wanted.function, any(fit._constraint_counts)
     is_simple = isinstance(fit.S, Simplex) and function is None and not is_enlarged
-    if (
-        wanted.of != "x"
-        or is_simple
-        or is_curved(function)
-        or not (is_enlarged or any(fit.S._row_counts()))
-    ):
+    has_rows = is_enlarged or any(fit.S._row_counts())
+    if wanted.of != "x" or is_simple or is_curved(function) or not has_rows:
         return interval
     fit = padded_fit(fit)
     needed = fit.ok

@@ -110,11 +110,13 @@ def allowance_at(f_n: SampleAverage, estimator: Estimator, x: Vector) -> Allowan
 def skewness_towards(f_n: SampleAverage, estimator: Estimator, x: Vector, gap: Vector) -> Scalar:
     """That of the mean of F at x, in the direction in which it would have to lose this `gap`.
 
-    A sample that has missed the tail shows too little, so it is taken two standard errors higher.
+    A sample that has missed the tail shows too little, so it is taken two standard errors higher,
+    but at most doubled.
     """
     f_n, estimator, x, gap = lax.stop_gradient((f_n, estimator, x, gap))
     values, count = _groups_values(f_n, estimator, x)
     whitener = _whitener(values)[0]
     along = -dot(values, dot(whitener, dot(gap, whitener)))
     along = ratio_or_zero(along, safe_sqrt(jnp.mean(along**2)))
-    return (jnp.mean(along**3) + 2 * square_root(6 / count)) / square_root(count)
+    skewness = jnp.mean(along**3)
+    return (skewness + jnp.minimum(skewness, 2 * square_root(6 / count))) / square_root(count)
