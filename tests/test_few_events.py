@@ -102,7 +102,17 @@ def test_a_group_without_an_event_gets_raos_interval(events, sizes, bound):
 
 
 @pytest.mark.slow
-def test_its_odds_ratio():
+def test_a_variance_that_the_data_refute_is_not_used():
+    """The slope is held far below its truth, so the responses vary less than the model says."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    y = 1.0 * (rng.random(400) < special.expit(3 * x))
+    result = models.logistic(x, y, svi.Box(-1, 1), intercept=True)
+    close(result.confidence_interval(), result.confidence_interval(method="uniform"))
+
+
+@pytest.mark.slow
+def test_the_odds_ratio_of_a_group_without_an_event():
     result = two_groups([10, 0], [100, 5])
 
     def odds(x):

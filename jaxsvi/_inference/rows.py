@@ -31,6 +31,10 @@ class RowsWithVariance(Rows):
     def variance(self, truth: Vector, a: Vector) -> Scalar:
         """The least that the variance of a @ f_n(truth) could be."""
 
+    @abc.abstractmethod
+    def shortfall(self, truth: Vector, a: Vector) -> Scalar:
+        """By how many standard errors the sample's variance is below that."""
+
     @property
     @abc.abstractmethod
     def trials(self) -> Scalar:

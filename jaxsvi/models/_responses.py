@@ -3,10 +3,11 @@
 A result keeps arrays, and no traced code, so that its pickle outlives a release of JAX.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxsvi._backend.padding import may_be_padded, padded_length, with_length
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.rows import RowsWithVariance
-from jaxsvi._linalg import dot, epsilon, ratio_or_zero
+from jaxsvi._linalg import dot, epsilon, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.binding import Gradient, WithValue
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.sample_average import SampleAverage
@@ -61,6 +62,12 @@ SQUARES = WithValue(Partial(squares_gradient), Partial(squares_loss))
 LOGISTIC = Gradient(Partial(_logistic_loss), Partial(_logistic_gradient), is_convex=True)
 
 
+class _Moments(NamedTuple):
+    variance: Float[Array, "*rows"]  # The least that the model allows.
+    excess: Float[Array, "*rows"]  # Of the squared residuals over that.
+    squared_error: Float[Array, "*rows"]  # Of the excess, if the model holds.
+
+
 @record
 class _Responses(RowsWithVariance):
     """Each field is a number, or has an entry for each row. The weights have the mean 1."""
@@ -73,17 +80,31 @@ class _Responses(RowsWithVariance):
         problem, samples = Problem(F, Reals(self.design.shape[1])), (self.design, self.response)
         return problem._sample_average(samples, 1, [None, None]).with_weights(self.weights)
 
-    def _variance(
-        self, of_rows: Callable[..., Column], truth: Vector, a: Vector, own: Column
-    ) -> Scalar:
-        """`of_rows` gives each response's, from its predictor, itself, and its `own` number."""
+    @property
+    @abc.abstractmethod
+    def _own(self) -> Column:
+        """The further number that each row's moments take."""
 
-        def total(block: SampleAverage, own: Column) -> Scalar:
+    @abc.abstractmethod
+    def _moments(self, predictor: Column, response: Column, own: Column) -> _Moments: ...
+
+    def _totals(self, truth: Vector, a: Vector) -> _Moments:
+        """Of the rows' parts in a @ f_n."""
+
+        def totals(block: SampleAverage, own: Column) -> _Moments:
             design, response = block.data
-            variances = of_rows(dot(design, truth), response, own)
-            return jnp.sum((block.weights * dot(design, a)) ** 2 * variances)
+            variance, excess, error = self._moments(dot(design, truth), response, own)
+            squares = (block.weights * dot(design, a)) ** 2
+            return _Moments(dot(squares, variance), dot(squares, excess), dot(squares**2, error))
 
-        return self.f_n.total(total, len(a), own) / len(own) ** 2
+        return self.f_n.total(totals, len(a), self._own)
+
+    def variance(self, truth: Vector, a: Vector) -> Scalar:
+        return self._totals(truth, a).variance / len(self.weights) ** 2
+
+    def shortfall(self, truth: Vector, a: Vector) -> Scalar:
+        _, excess, squared_error = self._totals(truth, a)
+        return ratio_or_zero(-excess, safe_sqrt(squared_error))
 
     def _padded(self) -> Self:
         """With rows of no weight, so that another n needs no new program."""
@@ -163,14 +184,17 @@ class Amounts(_Responses):
     def step(self) -> Scalar:
         return jnp.maximum(self.grid, jnp.max(self.jumps))
 
-    def variance(self, truth: Vector, a: Vector) -> Scalar:
-        def of_rows(mean: Column, response: Column, jump: Column) -> Column:
-            """A mean between two values that can occur has least variance if only they do."""
-            above = ratio_or_zero(mean - self.lowest, self.grid) % 1 * self.grid
-            moved = jnp.minimum(jnp.abs(mean - response), jump / 2)
-            return jnp.maximum(above * (self.grid - above), moved * (jump - moved))
+    @property
+    def _own(self) -> Column:
+        return self.jumps
 
-        return self._variance(of_rows, truth, a, self.jumps)
+    def _moments(self, predictor: Column, response: Column, own: Column) -> _Moments:
+        """A mean between two values that can occur has least variance if only they do."""
+        above = ratio_or_zero(predictor - self.lowest, self.grid) % 1 * self.grid
+        on_grid, residuals = above * (self.grid - above), response - predictor
+        moved = jnp.minimum(jnp.abs(residuals), own / 2)
+        variance = jnp.maximum(on_grid, moved * (own - moved))
+        return _Moments(variance, residuals**2 - on_grid, on_grid * (self.grid - 2 * above) ** 2)
 
 
 @record
@@ -200,8 +224,11 @@ class Shares(_Responses):
     def step(self) -> Scalar:
         return jnp.ones((), self.weights.dtype) / jnp.maximum(jnp.max(self.counts), 1)
 
-    def variance(self, truth: Vector, a: Vector) -> Scalar:
-        def of_rows(score: Column, _: Column, count: Column) -> Column:
-            return ratio_or_zero(jax.nn.sigmoid(score) * jax.nn.sigmoid(-score), count)
+    @property
+    def _own(self) -> Column:
+        return self.counts
 
-        return self._variance(of_rows, truth, a, self.counts)
+    def _moments(self, predictor: Column, response: Column, own: Column) -> _Moments:
+        mean, rest = jax.nn.sigmoid(predictor), jax.nn.sigmoid(-predictor)
+        variance, slope = ratio_or_zero(mean * rest, own), ratio_or_zero(rest - mean, own)
+        return _Moments(variance, (response - mean) * slope, variance * slope**2)

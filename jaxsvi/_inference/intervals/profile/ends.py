@@ -22,6 +22,7 @@ from jaxsvi._inference.intervals.profile.statistic import (
     tests_at,
     untested,
 )
+from jaxsvi._inference.kinks import NEAR
 from jaxsvi._inference.quantiles import AtScores, CriticalValues, miss_at, score_at
 from jaxsvi._inference.rows import RowsWithVariance
 from jaxsvi._linalg import dot, epsilon, ratio_or_zero, safe_sqrt
@@ -58,7 +59,9 @@ def _screen(fitted: Fitted, way: Way) -> tuple[Flag, Scalar]:
         in_doubt &= ~(jnp.abs(force - 2 * error) <= _NEGLIGIBLE * 2 * error)
     if isinstance(fitted.rows, RowsWithVariance):
         known = safe_sqrt(fitted.rows.variance(point, d))
-        in_doubt |= 2 * known >= (1 + _NEGLIGIBLE) * force
+        # Where a firm constraint keeps the model from the data, its variance may be refuted.
+        is_tenable = fitted.rows.shortfall(fitted.x, d) < NEAR
+        in_doubt |= is_tenable & (2 * known >= (1 + _NEGLIGIBLE) * force)
         guess = jnp.maximum(guess, ratio_or_zero(fitted.rows.step, fitted.n * curvature))
     return in_doubt & (guess > 0) & (guess < jnp.inf), guess
 
