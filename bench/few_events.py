@@ -77,7 +77,7 @@ def few_events():
     row("setting", "least coverage", "median")
     for n in (10, 100, 2000):
         proportion(n)
-    for n in (5, 20, 100):
+    for n in (5, 100):
         poisson_rate(n)
     for size in (5, 40):
         rare_group(size)
