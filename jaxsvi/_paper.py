@@ -37,8 +37,15 @@ class Setting(NamedTuple):
         example = EXAMPLES[self.example]
         # Each example has its own stream, which does not depend on what else is run.
         key = jax.random.fold_in(jax.random.key(seed), list(EXAMPLES).index(self.example))
+        # As in the paper, Σ is the plain sample covariance, with no allowance for skewness.
         return coverage_study(
-            key, example.problem, example.sampler, n=self.n, replicates=replicates, truth=example.z0
+            key,
+            example.problem,
+            example.sampler,
+            n=self.n,
+            replicates=replicates,
+            truth=example.z0,
+            covariance="sample",
         )
 
 
