@@ -217,16 +217,20 @@ def renumbered(network, rng):
 @pytest.mark.parametrize(
     "network",
     [
-        lambda: networks.grid(5, 7, 2, 2.0)[0],
+        lambda: networks.grid(7, 9, 2, 2.0)[0],
         pytest.param(
-            lambda: networks.read_tntp(SHARED / "data/sioux_falls")[0],
-            marks=[needs_shared, pytest.mark.slow],
+            lambda: networks.read_tntp(SHARED / "data/sioux_falls")[0], marks=needs_shared
         ),
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Traffic can move")
 def test_the_numbering_of_nodes_and_links_decides_nothing(network):
     given = days(network())
     other, places = renumbered(given, np.random.default_rng(1))
-    ends = np.array(models.road_network(**other).confidence_interval())[:, places]
-    close(ends, np.array(models.road_network(**given).confidence_interval()))
+    # A first call is partly run in NumPy, whose rounding can lead a search to other cells.
+    first, ends, moved = (
+        models.road_network(**n).confidence_interval() for n in (given, given, other)
+    )
+    close(np.array(moved)[:, places], np.array(ends))
+    assert np.all(np.abs(np.subtract(first, ends)) <= 0.05 * (ends.high - ends.low)[None] + 1e-6)

@@ -135,16 +135,13 @@ def _noise(
     return Noise(flow, time, root, trips)
 
 
-def _gradients(
-    state: Equilibrium, of: str, links: np.ndarray
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """In the flows, and in the times at fixed flows. A target for each link takes these in turn."""
+def _gradients(state: Equilibrium, of: str) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """In the flows, and in the times at fixed flows."""
     unit, slope = sparse.eye_array(len(state.flow), format="csr"), state.slope * ~state.is_flat
     if of == "total_time":
         parts = (state.time + slope * state.flow, state.flow)
         return sparse.csr_array(parts[0][None]), sparse.csr_array(parts[1][None])
-    unit = unit[links]
-    return (unit, 0 * unit) if of == "x" else (unit @ sparse.diags_array(slope), unit)
+    return (unit, 0 * unit) if of == "x" else (sparse.diags_array(slope, format="csr"), unit)
 
 
 def linearised(
@@ -166,8 +163,12 @@ def linearised(
     numbering, graph, scenarios = _renumbered(layout, scenarios.mean(weights), scenarios)
     state = Equilibrium(graph, scenarios.mean(weights).curves, numbering.of_origins(by_origin))
     own = sparse.csr_array(numbering.of_links(np.nan_to_num(gradients, posinf=0, neginf=0)))
-    of_named = (_gradients(state, of, numbering.back().links) for of in named)
-    parts = zip((own, 0 * own), *of_named, strict=True)
+    parts = zip((own, 0 * own), *(_gradients(state, of) for of in named), strict=True)
     of_flows, of_times = (sparse.vstack(part, format="csr") for part in parts)
     noise = _noise(state, scenarios, weights, groups)
-    return experiments(state, noise, of_flows, of_times, epsilon, is_robust)
+    found = experiments(state, noise, of_flows, of_times, epsilon, is_robust)
+    order = np.arange(len(gradients))
+    for of in named:
+        order = np.append(order, len(order) + (0 if of == "total_time" else numbering.back().links))
+    order = np.arange(len(found.lower)).reshape(-1, len(order))[:, order].ravel()
+    return Experiments(*(part[order] for part in found))

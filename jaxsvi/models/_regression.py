@@ -20,6 +20,7 @@ from jaxsvi._sets.base import Description, Set
 from jaxsvi._sets.parsing import Text, as_set, is_text
 from jaxsvi._sets.polyhedron import Polyhedron
 from jaxsvi._solvers.dispatch import SolverChoice
+from jaxsvi._trees import is_traced
 from jaxsvi._types import Foreign, Numbers, Scalar, Vector
 from jaxsvi.models._conditioning import well_conditioned
 from jaxsvi.models._design import Design, read_design
@@ -117,7 +118,9 @@ def _model(
 
 
 def _weights_or_ones(weights: Numbers | None, rows: Float[Array, "n q"]) -> Foreign:
-    return np.ones(len(rows), rows.dtype) if weights is None else row_weights(weights, rows)
+    if weights is not None:
+        return row_weights(weights, rows)
+    return (jnp if is_traced(rows) else np).ones(rows.shape[0], rows.dtype)
 
 
 def _predicting(result: ModelFit, design: Design, *, is_logistic: bool = False) -> ModelFit:

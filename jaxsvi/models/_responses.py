@@ -100,7 +100,7 @@ class _Responses(RowsWithVariance):
         return self.f_n.total(totals, len(a), self._own)
 
     def variance(self, truth: Vector, a: Vector) -> Scalar:
-        return self._totals(truth, a).variance / len(self.weights) ** 2
+        return self._totals(truth, a).variance / jnp.sum(self.weights) ** 2
 
     def shortfall(self, truth: Vector, a: Vector) -> Scalar:
         _, excess, squared_error = self._totals(truth, a)
