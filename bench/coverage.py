@@ -13,10 +13,10 @@ from bench.few_events import few_events
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.nonlinearity import nonlinearity
 
-METHODS = ("score", "wald_z", "robust_z", "robust_x")
+METHODS = ("wald_z", "robust_z", "robust_x")
 
 
-def run(setting, methods, seed):
+def run(setting, methods, seed, **options):
     _, problem, sampler, n, z0 = setting
     key = jax.random.key(seed)
     return svi.coverage_study(
@@ -29,6 +29,7 @@ def run(setting, methods, seed):
         levels=LEVELS,
         methods=methods,
         chunk_size=16,
+        **options,
     )
 
 
@@ -37,7 +38,8 @@ def table(group):
     ratios = []
     for seed, setting in enumerate(group()):
         study = run(setting, METHODS, seed)
-        worst = [study.coverage[name].reshape(2, -1).min(axis=1) for name in METHODS]
+        worst = [run(setting, ["score"], seed, covariance="sample").coverage["score"]]
+        worst += [study.coverage[name].min(axis=1) for name in METHODS]
         ratios.append(study.width["robust_z"].mean(axis=1) / study.width["wald_z"].mean(axis=1))
         widths = pair(ratios[-1], 2), pair(study.width["robust_x"].mean(axis=1), 4)
         failed = sum(study.failures.values()) + max(a.max() for a in study.unbounded.values())

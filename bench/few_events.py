@@ -1,4 +1,4 @@
-"""Coverage where events are few. Each count is fitted, so the figures have no sampling error."""
+"""Coverage where events are few. Each count is fitted, and weighed by its exact chance."""
 
 import jax
 import jax.numpy as jnp

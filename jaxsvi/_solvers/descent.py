@@ -76,6 +76,7 @@ class Descent(Solver):
         face = choose(has_goal, goal._replace(x=x), iterate.face)
         new = measured(problem, before, face, value, self.tolerance)
         stationary, slope = new.converged, new.slope
+        # An ill-conditioned minimum is polished for as long as the loss falls.
         has_room = (state.polished < _MOST_POLISH) & (state.steps + 1 < self.max_steps)
         goes_on = stationary & has_room & (self.tolerance is None)
         goes_on &= (loss < former_loss) | (state.polished == 0)
