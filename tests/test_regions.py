@@ -65,7 +65,7 @@ def test_hotellings_critical_value():
 
 
 def test_score_region_is_hotellings_test_of_the_normal_map():
-    region = svi.score_region(SIGNED, (X, y), 0.9)
+    region = svi.score_region(SIGNED, (X, y), 0.9, covariance="sample")
     points = np.array(list(itertools.product([1.0, 0.8], [-0.5, 0.1], [-0.1, 0.1])))
     tests = [
         hotelling(X * (X @ x - y)[:, None], x - z)

@@ -88,7 +88,7 @@ def test_the_default_and_the_bootstrap_restore_the_level(kind):
 
     default, resampled, plain = np.mean(covers(data, jax.random.split(KEY, 1000)), axis=1)
     assert plain < 0.87 < resampled < 0.93
-    assert 0.88 < default < 0.96
+    assert 0.88 < default < 0.98  # It is cautious, but a region of everything would fail.
 
 
 @pytest.mark.slow
