@@ -13,12 +13,14 @@ from bench import (
     kinks,
     network_coverage,
     programs,
+    regressions,
     score_coverage,
     shape_coverage,
     small_samples,
 )
 from bench.few_events import few_events, overdispersion
 from bench.harness import LEVELS, REPLICATES, pair, row
+from bench.hypotheses import events, hypotheses
 from bench.nonlinearity import nonlinearity
 
 METHODS = ("wald_z", "robust_z", "robust_x")
@@ -97,10 +99,13 @@ if __name__ == "__main__":
         *small_samples.SECTIONS,
         few_events,
         overdispersion,
+        hypotheses,
+        events,
         nonlinearity,
         score_coverage.score,
     )
     others += (
+        *regressions.SECTIONS,
         *programs.SECTIONS,
         *kinks.SECTIONS,
         *network_coverage.SECTIONS,

@@ -43,7 +43,7 @@ def fit_each(X, responses, S):
 def coverage(setting, seed, levels=LEVELS, replicates=REPLICATES):
     """Of shape (levels, points) for the pointwise intervals; and their width over a free fit's."""
     table = pd.DataFrame({"x": setting.x, "y": setting.mean})
-    design = read_design(setting.formula, table, setting.shape, False, None, None)
+    design = read_design(setting.formula, table, setting.shape, "S", False, None, None)
     X, S = design.predictors.rows(table)[:, 1:], design.S.sets[1]
     distinct = np.unique(setting.x, return_index=True)[1]
     points = distinct[np.unique(np.linspace(0, len(distinct) - 1, 21).round().astype(int))]

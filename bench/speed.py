@@ -15,6 +15,7 @@ from bench import (
     gpu_speed,
     harness,
     interval_speed,
+    panel_speed,
     program_speed,
     solver_speed,
     table,
@@ -196,6 +197,7 @@ SECTIONS = [
     sioux_falls,
     *solver_speed.SECTIONS,
     *program_speed.SECTIONS,
+    *panel_speed.SECTIONS,
     gpu_speed.gpu,
 ]
 

@@ -30,11 +30,13 @@ from jaxsvi._fit.fit import fit
 from jaxsvi._fit.fit_batch import fit_batch
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.score_region import score_region
+from jaxsvi._fit.side_by_side import table
 from jaxsvi._hinge import hinge
 from jaxsvi._inference.checks.nonlinearity import Nonlinearity
 from jaxsvi._inference.checks.regularity import Regularity
 from jaxsvi._inference.covariance.estimators import Clustered, CovarianceEstimator, NeweyWest
 from jaxsvi._inference.estimate import Interval
+from jaxsvi._inference.hypotheses.joint import HypothesisTest
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid
@@ -93,6 +95,7 @@ __all__ = [
     "Extragradient",
     "FailureWarning",
     "Fit",
+    "HypothesisTest",
     "Interval",
     "IntervalMethod",
     "LimitLaw",
@@ -130,6 +133,7 @@ __all__ = [
     "plot",
     "score_region",
     "solve",
+    "table",
     "use_all_cores",
     "use_disk_cache",
 ]

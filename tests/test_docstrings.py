@@ -19,6 +19,7 @@ RESULTS = (
     svi.ScoreRegion,
     svi.Study,
     svi.Interval,
+    svi.HypothesisTest,
     svi.Recourse,
     svi.TwoStageProblem,
     svi.models.ModelFit,

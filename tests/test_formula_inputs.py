@@ -115,7 +115,7 @@ WHOLE = pd.DataFrame(
     ],
 )
 def test_terms_have_the_arithmetic_of_real_numbers(term, expected):
-    design = read_design(f"y ~ 0 + {term}", WHOLE, None, False, None, None)
+    design = read_design(f"y ~ 0 + {term}", WHOLE, None, "S", False, None, None)
     for rows in (design.samples[0], design.predictors.rows(WHOLE)):
         np.testing.assert_allclose(rows[:, 0], expected, rtol=1e-14)
 
@@ -129,7 +129,7 @@ def test_whole_numbers_stay_whole_as_levels():
 @pytest.mark.parametrize(("fitted", "asked"), [(bool, int), (int, bool), (bool, float)])
 def test_booleans_and_their_numbers_are_the_same_levels(term, fitted, asked):
     table = WHOLE.astype({"p": fitted, "q": fitted})
-    design = read_design(f"y ~ {term}", table, None, False, None, None)
+    design = read_design(f"y ~ {term}", table, None, "S", False, None, None)
     rows = design.predictors.rows(WHOLE.astype({"p": asked, "q": asked}))
     close(rows[:, 1:] - rows[:, 1:].mean(axis=0)[None], design.samples[0][:, 1:])
 
@@ -153,7 +153,7 @@ def test_columns_that_are_not_used_may_be_of_any_type():
         both=pl.struct("a", "dose"), pair=pl.concat_list("a")
     )
     close(limits_of("y ~ a", None, table)[1].rows(table)[:, 1], TABLE.a)
-    plain = read_design(TABLE[["a"]], TABLE.y, None, False, None, None)
+    plain = read_design(TABLE[["a"]], TABLE.y, None, "S", False, None, None)
     close(plain.predictors.rows(table)[:, 0], TABLE.a)
 
 

@@ -98,7 +98,7 @@ def test_a_level_for_each_row_is_isotonic_regression():
 
 
 def limits_of(formula, text, table=TABLE):
-    design = read_design(formula, table, text, False, None, None)
+    design = read_design(formula, table, text, "S", False, None, None)
     return design.limits, design.predictors
 
 
@@ -141,7 +141,9 @@ def test_levels_by_name_or_by_their_order():
 
 
 def test_a_categorical_of_numbers_is_a_factor():
-    design = read_design("y ~ dose", TABLE.astype({"dose": "category"}), None, False, None, None)
+    design = read_design(
+        "y ~ dose", TABLE.astype({"dose": "category"}), None, "S", False, None, None
+    )
     close(design.predictors.rows({"dose": [20]}), [[1, 0, 0, 0, 0, 1]])
 
 
@@ -193,7 +195,7 @@ def test_new_rows_that_the_formula_cannot_take(new, message):
 
 
 def test_new_rows_without_a_formula():
-    predictors = read_design(TABLE[["a", "dose"]], TABLE.y, None, True, None, None).predictors
+    predictors = read_design(TABLE[["a", "dose"]], TABLE.y, None, "S", True, None, None).predictors
     row = {"dose": 2.0, "a": 1.0}
     table = pd.DataFrame([row])
     for new in ([1, 2], [[1, 2]], row, pd.Series(row), table, pl.from_pandas(table.assign(s="t"))):

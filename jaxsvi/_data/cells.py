@@ -136,7 +136,7 @@ def _refuse_text(name: str, frame: Frame, column: Column) -> None:
     )
 
 
-def _require_present(name: str, frame: Frame, label: object, missing: np.ndarray) -> None:
+def require_present(name: str, frame: Frame, label: object, missing: np.ndarray) -> None:
     if missing.any():
         raise ValueError(
             f"`{name}` has a missing value in column {label!r}, "
@@ -170,7 +170,7 @@ def variables_of(name: str, frame: Frame, as_factors: set[str]) -> dict[str, np.
                 raise ValueError(f"{error}{hint}") from None
         is_text = column.label not in amounts
         is_blank = np.char.strip(column.values.astype(str)) == "" if is_text else False
-        _require_present(name, frame, column.label, column.missing | is_blank)
+        require_present(name, frame, column.label, column.missing | is_blank)
     return amounts
 
 
@@ -192,7 +192,7 @@ def numbers_of(name: str, frame: Frame) -> np.ndarray:
             _refuse_text(name, frame, column)
     arrays = []
     for label, values, missing, _ in frame.columns:
-        _require_present(name, frame, label, missing)
+        require_present(name, frame, label, missing)
         arrays.append(values.astype(np.float64) if values.dtype == object else values)
         if (infinite := np.isinf(arrays[-1])).any():
             row = frame.row(int(np.argmax(infinite)))

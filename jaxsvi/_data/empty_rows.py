@@ -57,10 +57,17 @@ def without_empty_rows(data: PyTree, covariance: Any, *columns: Any) -> tuple[Py
     leaves, structure = jax.tree.flatten(data, is_leaf=is_list_of_numbers)
     if (is_kept := _kept_rows(leaves)) is None:
         return data, covariance, *columns
-    if hasattr(covariance, "groups") and dataclasses.is_dataclass(type(covariance)):
-        covariance = dataclasses.replace(covariance, groups=_only(is_kept, covariance.groups))
     data = jax.tree.unflatten(structure, [_only(is_kept, leaf) for leaf in leaves])
-    return data, covariance, *(_only(is_kept, column) for column in columns)
+    return data, only_rows(is_kept, covariance), *(_only(is_kept, column) for column in columns)
+
+
+def only_rows(is_kept: np.ndarray, covariance: Any) -> Any:
+    """The same covariance, with the clusters' labels of these rows alone."""
+    if not (hasattr(covariance, "groups") and dataclasses.is_dataclass(type(covariance))):
+        return covariance
+    labels = {name: vars(covariance).get(name) for name in ("groups", "others")}
+    kept = {name: _only(is_kept, own) for name, own in labels.items() if own is not None}
+    return dataclasses.replace(covariance, **kept)
 
 
 def ignoring_empty_rows(
@@ -78,7 +85,7 @@ def ignoring_empty_rows(
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             bound = signature.bind(*args, **kwargs)
             given = bound.arguments
-            data: Sequence[PyTree] = tuple(given[name] for name in names)
+            data: Sequence[PyTree] = tuple(map(given.get, names))
             others = ("weights", *beside)
             data, given["covariance"], *columns = without_empty_rows(
                 data, given.get("covariance"), *map(given.get, others)

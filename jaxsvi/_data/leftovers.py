@@ -123,7 +123,7 @@ def refuse_leftovers(name: str, frame: Frame, numbers: np.ndarray, if_meant: str
         raise ValueError(f"{listed}{more} If it is meant, {if_meant}.")
 
 
-def refuse_twin_levels(name: str, label: str, levels: list[Any]) -> None:
+def refuse_twin_levels(name: str, label: str, levels: list[Any], if_meant: str) -> None:
     """Refuse levels that differ only in case, spaces, unseen marks, a final dot or encoding."""
     seen: dict[Any, Any] = {}
     for level in (level for level in levels if isinstance(level, str)):
@@ -133,7 +133,7 @@ def refuse_twin_levels(name: str, label: str, levels: list[Any]) -> None:
             raise ValueError(
                 f"`{name}` has both {twin!a} and {level!a} in column {label!r}. If they are one "
                 "level, spell them alike, as `str.strip().str.lower()` and `str.normalize` do. If "
-                f"they differ, list the levels in the formula: C({label}, levels=[...])."
+                f"they differ, {if_meant}."
             )
 
 

@@ -62,7 +62,7 @@ def _require_two_groups(groups: Groups, weights: Float[Array, " n"]) -> None:
     # That there are two such rows is known already.
     if groups.kind == "row" or in_a_trace((groups, weights)):
         return
-    if _count_with_weight(groups, weights).item() < 2:
+    if any(_count_with_weight(way, weights).item() < 2 for way in groups.ways):
         raise ValueError(f"`weights` must be positive in at least 2 {groups.kind}s.")
 
 

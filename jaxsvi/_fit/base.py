@@ -1,9 +1,10 @@
 """The methods that every result shares, and the one reader of their target `of`."""
 
 import abc
+import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -14,19 +15,22 @@ from jaxtyping import Array, Float
 from jaxsvi._arguments import read_level
 from jaxsvi._backend import Program, trace
 from jaxsvi._data.labels import by_name
+from jaxsvi._fit.hypotheses import linear_function, read_hypothesis
 from jaxsvi._fit.quantities import Quantity
 from jaxsvi._fit.summary import Summary
 from jaxsvi._inference.estimate import Interval
+from jaxsvi._inference.hypotheses.joint import HypothesisTest
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
-from jaxsvi._sets.base import as_numbers
+from jaxsvi._sets.base import Set, as_numbers
+from jaxsvi._sets.parsing import Text, Vocabulary, is_text, parse_targets
 from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi._types import HostOrDevice, Numbers, PerVariable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-TargetChoice: TypeAlias = str | Callable[..., Numbers]
+TargetChoice: TypeAlias = str | Sequence[str] | Callable[..., Numbers]
 
 
 class Result(abc.ABC):
@@ -44,20 +48,35 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def _summary(self, level: float, method: IntervalMethod) -> Summary: ...
 
+    @property
+    def _vocabulary(self: Any) -> Vocabulary:
+        """What a target or a hypothesis in text may speak of."""
+        return Vocabulary(self.names)
+
     def _mean_of(self, function: Callable[..., Numbers]) -> Quantity:
         """The target that is the true mean of a function of x and a scenario."""
         raise ValueError("`of` takes a scenario, but for this result it must take x alone.")
 
-    def _read_target(self: Any, of: object) -> Quantity:
+    def _read_target(self: Any, of: Any) -> Quantity:
         if callable(of) and _takes_a_scenario(of):
             return self._mean_of(of)
         if callable(of):
             x = self.x
             return self._quantity("x", trace("of", of, jax.ShapeDtypeStruct(x.shape[-1:], x.dtype)))
-        if not (isinstance(of, str) and of in self._target_names):
-            names = ", ".join(f'"{name}"' for name in self._target_names)
-            raise ValueError(f"`of` must be {names} or a function of x, not {of!r}.")
-        return self._quantity(of, None)
+        if isinstance(of, str) and of in self._target_names:
+            return self._quantity(of, None)
+        names = ", ".join(f'"{name}"' for name in self._target_names)
+        choices = f'`of` must be {names}, a function of x, or text such as "a - b"'
+        if isinstance(of, Mapping) or not (is_text(of) and of):
+            raise ValueError(f"{choices}; not {of!r}.")
+        try:
+            rows, constants = parse_targets("of", np.ravel(of).tolist(), self._vocabulary)
+        except ValueError as error:
+            raise ValueError(f"{error} {choices}." if str(of).isidentifier() else error) from None
+        if isinstance(of, str):
+            return self._read_target(linear_function(rows[0], constants[0]))
+        target = self._read_target(linear_function(rows, constants))
+        return dataclasses.replace(target, names=tuple(of))
 
     def estimate(self, of: TargetChoice = "x") -> Float[Array, "..."]:
         """Give a target's value in the sample, with no correction.
@@ -94,8 +113,10 @@ class Result(abc.ABC):
 
         Args:
             level: The confidence level.
-            of: "x"; a differentiable function of x that returns an array; a function of x and one
-                scenario, for its true mean; or another of the names that the result's class lists.
+            of: "x"; linear text such as "a - b", or a list of it; a differentiable function of x
+                that returns an array; a function of x and one scenario, for its true mean; or
+                another of the names that the result's class lists. Put a variable that has such a
+                name in backticks.
                 The interval for an optimal "value" is corrected for the sample's optimism, and is
                 "robust" or "wald".
             method: "robust"; "uniform", for sets of up to 65,536 cells; "wald", the paper's; or an
@@ -138,6 +159,32 @@ class Result(abc.ABC):
         if can_be_read(nulls) and not np.isfinite(nulls).all():
             raise ValueError("`null` must be finite.")
         return target.p_values(nulls)
+
+    def test(self, hypothesis: Text | Set) -> HypothesisTest:
+        """Test that the true x meets some linear equalities and inequalities, all at once.
+
+        It is the conditional test of Cox and Shi (arXiv 1907.06317) that the default intervals
+        invert, and allows for the fit's own constraints as they do. One equality gets the
+        `p_value` of its target, and so does one inequality that the estimate breaks. The result
+        has no derivative.
+
+        Args:
+            hypothesis: Text in the language of the constraints, such as "a <= b <= c",
+                "a == b == 0" or "increasing(dose)"; a list of it; or a set for all of x. If no x
+                of the fit's set meets it, that is an error, or in a trace a p-value of zero.
+
+        Returns:
+            The `HypothesisTest`.
+
+        Examples:
+            >>> table = {"dose": [1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [1, 3, 2, 9, 7, 8, 4, 6, 5]}
+            >>> free = svi.models.least_squares("y ~ C(dose)", table)
+            >>> free.test("increasing(dose)").p_value.round(3).item()
+            0.019
+        """
+        rows, limits, inequalities = read_hypothesis(hypothesis, self._vocabulary)
+        target = self._read_target(linear_function(rows, np.zeros(len(limits))))
+        return target.test(limits, inequalities)
 
     def sample_size(
         self, half_width: PerVariable, level: float = 0.95, *, of: TargetChoice = "x"
@@ -210,11 +257,15 @@ class Result(abc.ABC):
 
         Returns:
             A DataFrame with a row for each entry of x, and in a batch for each replicate too. Each
-            constraint that has a name follows, with its shadow price as the estimate.
+            constraint that has a name follows, with its shadow price as the estimate. The last
+            column is the `standard_error` in the fit's cell, by the covariance that the intervals
+            use. It is NaN where constraints hold an estimate, and for prices. A road network has
+            none.
 
         Examples:
-            >>> fit.to_frame().columns.tolist()
-            ['estimate', 'low', 'high', 'active', 'multiplier', 'kink_distance', 'p_value']
+            >>> fit.to_frame().columns.tolist()  # doctest: +NORMALIZE_WHITESPACE
+            ['estimate', 'low', 'high', 'active', 'multiplier', 'kink_distance', 'p_value',
+             'standard_error']
         """
         return self.summary(level, method=method).to_frame()
 

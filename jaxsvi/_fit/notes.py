@@ -44,7 +44,7 @@ def _essential(fit: Estimate) -> tuple[list[int], int]:
     """The groups that alone determine part of x, and how many replicates have any."""
     if fit._jackknife is None or not can_be_read(fit.status):
         return [], 0
-    numbers = np.asarray(fit._jackknife.kept.essential)
+    numbers = np.asarray(fit._jackknife.essential)
     if numbers.max(initial=-1) < 0:
         return [], 0
     is_essential = (numbers >= 0) & (np.asarray(fit.status) == 0)[..., None]
@@ -72,7 +72,8 @@ def labels_of_essential(fit: Estimate, tables: dict[str, Any]) -> Labels:
     if fit._jackknife is None or not numbers:
         return ()
     if fit._jackknife.kind == "cluster":
-        labels = np.unique(np.asarray(tables["groups"]))
+        ways = ("groups", "others")[: len(fit._jackknife.ways)]
+        labels = [label for way in ways for label in np.unique(np.asarray(tables[way]))]
     else:
         labels = _row_labels(fit, tables)
     if fit._jackknife.kind == "block":

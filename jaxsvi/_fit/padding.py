@@ -21,7 +21,7 @@ from jaxsvi._data.padding import (
 from jaxsvi._fit.arguments import FitArguments
 from jaxsvi._inference.covariance.estimators import Clustered, NeweyWest, Sample, Supplied
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.jackknife import Kept
+from jaxsvi._inference.covariance.jackknife import Jackknife, Kept
 from jaxsvi._inference.covariance.passes import kept_rows
 from jaxsvi._inference.estimate import Estimate, Sizes
 
@@ -58,30 +58,36 @@ def padded_arguments(arguments: FitArguments) -> FitArguments:
         unpadded=np.asarray(n, f_n.dtype),
     )
     if isinstance(estimator, Clustered):
-        estimator = Clustered(with_length(estimator.groups, length), estimator.count)
+        estimator = jax.tree.map(lambda codes: with_length(codes, length), estimator)
     if groups is not None and groups.kind == "block":
         # Blocks are taken to be of about one size, so the padding is in none of them.
         groups = Groups(
             "block", groups.count, with_length(groups.codes(n, np), length, groups.count)
         )
+    elif groups is not None and groups.kind == "cluster":
+        groups = jax.tree.map(lambda codes: with_length(codes, length), groups)
     elif groups is not None:
         groups = estimator._groups(length)
     return arguments._replace(f_n=f_n, estimator=estimator, groups=groups)
+
+
+def without_padded_rows(jackknife: Jackknife, n: int) -> Jackknife:
+    if jackknife.kind != "row":
+        return jackknife
+    kept = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:n], jackknife.kept))
+    return dataclasses.replace(jackknife, kept=kept)
 
 
 def without_padding(fit: E, given: FitArguments) -> E:
     """The fit of the `given` arguments, from that of their padded form."""
     if fit._unpadded is None:
         return fit
-    n, jackknife = given.f_n.length, fit._jackknife
-    if jackknife is not None and jackknife.kind == "row":
-        kept = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:n], jackknife.kept))
-        jackknife = dataclasses.replace(jackknife, kept=kept)
+    n = given.f_n.length
     return dataclasses.replace(
         fit,
         n=n,
         degrees_of_freedom=given.estimator.degrees_of_freedom(n),
-        _jackknife=jackknife,
+        _jackknife=fit._jackknife and without_padded_rows(fit._jackknife, n),
         _rows_with_weight=fit._rows_with_weight if given.f_n.is_weighted else None,
         _unpadded=None,
     )

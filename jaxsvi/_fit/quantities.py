@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, PyTree
 from jaxsvi._backend import Program
 from jaxsvi._data.labels import Names
 from jaxsvi._fit import queries
+from jaxsvi._fit.hypotheses import explain
 from jaxsvi._fit.notes import warn_if_unbounded
 from jaxsvi._fit.queries import Wanted
 from jaxsvi._inference.estimate import Estimate, Interval
+from jaxsvi._inference.hypotheses.joint import HypothesisTest
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._linalg import dot
 from jaxsvi._trees import over_axes
@@ -44,6 +46,10 @@ class Quantity(abc.ABC):
 
     @abc.abstractmethod
     def covariance(self, corrected: bool) -> Float[Array, "*batch m m"]: ...
+
+    def test(self, limits: HostOrDevice, inequalities: int) -> HypothesisTest:
+        """Test that a linear quantity is at most the first limits, and equals the others."""
+        raise ValueError("This result has no joint test. For one target, use `p_value`.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +123,11 @@ class FitQuantity(Quantity):
 
     def covariance(self, corrected: bool) -> Float[Array, "*batch m m"]:
         return self.ask(queries.covariances, corrected)
+
+    def test(self, limits: HostOrDevice, inequalities: int) -> HypothesisTest:
+        outcome, is_impossible = self.ask(queries.joint_tests, limits, inequalities)
+        explain(self.fit, outcome, is_impossible)
+        return outcome
 
 
 def _after_report(report: Float[Array, "m q"], function: Program | None, x: Vector) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsvi._arguments import read_level
 from jaxsvi._backend import Program, for_each_replicate, trace
@@ -15,6 +15,7 @@ from jaxsvi._fit.notes import warn_if_undefined
 from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference import quantiles
 from jaxsvi._inference.estimate import Estimate, Interval, corrected_covariance, unless_failed
+from jaxsvi._inference.hypotheses.joint import HypothesisTest, joint_test
 from jaxsvi._inference.intervals.cell_by_cell.methods import Robust
 from jaxsvi._inference.intervals.feasible import feasible_part, may_leave_the_set
 from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
@@ -165,6 +166,14 @@ def tests(fit: Estimate, wanted: Wanted, nulls: HostOrDevice, level: float = 0.9
     return found._replace(interval=_feasible(fit, wanted, *found[1:]))
 
 
+def joint_tests(
+    fit: Estimate, wanted: Wanted, limits: HostOrDevice, inequalities: int
+) -> tuple[HypothesisTest, Bool[Array, "*batch"]]:
+    """The test of limits on a linear target, and whether no x meets them."""
+    arguments = wanted.function, limits, _default_level(fit, 0.95)
+    return for_each_replicate(joint_test, (padded_fit(fit),), *arguments, inequalities=inequalities)
+
+
 def sample_sizes(
     fit: Estimate, wanted: Wanted, half_widths: HostOrDevice, level: float
 ) -> Float[Array, "..."]:
@@ -172,7 +181,7 @@ def sample_sizes(
     return _run(sample_size, fit, *arguments, targets=wanted.size, of=wanted.of)
 
 
-def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected: bool) -> Matrix:
+def delta_method(fit: Estimate, function: Program | None, *, of: str, corrected: bool) -> Matrix:
     def covariance(fit: Estimate, function: Program | None) -> Matrix:
         if of == "value":
             return loss_noise(fit).spread.reshape(1, 1) ** 2 / fit._n
@@ -188,7 +197,7 @@ def _delta_method(fit: Estimate, function: Program | None, *, of: str, corrected
 
 def covariances(fit: Estimate, wanted: Wanted, corrected: bool) -> Float[Array, "*batch m m"]:
     return for_each_replicate(
-        _delta_method, (padded_fit(fit),), wanted.function, of=wanted.of, corrected=corrected
+        delta_method, (padded_fit(fit),), wanted.function, of=wanted.of, corrected=corrected
     )
 
 

@@ -11,7 +11,7 @@ from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import read_arguments
 from jaxsvi._inference.covariance.estimators import Estimator, Supplied, UsersEstimator
-from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels, require_one_way
 from jaxsvi._inference.regions import resampling
 from jaxsvi._inference.regions.score import ScoreRegion
 from jaxsvi._inference.regions.score_critical_values import (
@@ -72,6 +72,7 @@ def score_region(
         [True, False]
     """
     level = read_level(level)
+    require_one_way(covariance, "A score region")
     data = read_samples(problem, samples, names, beside=cluster_labels(covariance))
     f_n, S, _, estimator, groups, _ = read_arguments(data, None, covariance)
     if not in_a_trace(f_n):

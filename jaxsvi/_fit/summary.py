@@ -27,6 +27,7 @@ from jaxsvi._inference.kinks import (
     estimated_constraints,
     kink_distances,
 )
+from jaxsvi._linalg import epsilon
 from jaxsvi._sets.writing import rows_as_text
 from jaxsvi._solvers.solution import PerConstraint
 from jaxsvi._status import Status
@@ -51,6 +52,7 @@ class Summary:
     notes: list[str]
     _most_rows: int | None = None
     _prices: Table | None = None  # The shadow prices of the constraints that have names.
+    _errors: np.ndarray | None = None  # The standard errors of the first table's rows.
 
     def _shown(self) -> list[Table]:
         tables = self.tables if self._prices is None else [*self.tables, self._prices]
@@ -68,7 +70,10 @@ class Summary:
     def to_frame(self) -> "pd.DataFrame":
         """The first table as a pandas DataFrame, and then the named constraints' shadow prices."""
         first = self.tables[0]
-        return (first if self._prices is None else first.followed_by(self._prices)).to_frame()
+        frame = (first if self._prices is None else first.followed_by(self._prices)).to_frame()
+        if self._errors is not None:
+            frame["standard_error"] = np.append(self._errors, [np.nan] * (len(frame) - len(first)))
+        return frame
 
 
 def estimate_table(names: tuple[str | int, ...], label: str, **columns: Numbers) -> Table:
@@ -98,7 +103,8 @@ def _covariance_note(
         return f"The intervals have {freedom}."
     if fit._jackknife is None:
         return f"The intervals take the covariance as given, with {freedom}."
-    count = int(np.asarray(fit._jackknife.count)[np.asarray(fit.status) == 0].max())
+    ok = np.asarray(fit.status) == 0
+    count = " by ".join(f"{np.asarray(way.count)[ok].max():.0f}" for way in fit._jackknife.ways)
     return f"The intervals use the jackknife over {count} {fit._jackknife.kind}s, with {freedom}."
 
 
@@ -127,11 +133,12 @@ def _assemble(
 
 
 def _diagnostics(
-    fit: Estimate,
-) -> tuple[PerConstraint, PerConstraint, PerConstraint, EstimatedConstraints, Array]:
+    fit: Estimate, *, corrected: bool
+) -> tuple[PerConstraint, PerConstraint, PerConstraint, EstimatedConstraints, Array, Array]:
     """All that the tables show beside the intervals, in one compilation."""
     distances = kink_distances(fit).of_set
-    return fit.active, fit.multipliers, distances, estimated_constraints(fit), regularity(fit)
+    states = fit.active, fit.multipliers, distances, estimated_constraints(fit)
+    return *states, regularity(fit), queries.delta_method(fit, None, of="x", corrected=corrected)
 
 
 def _interval_columns(
@@ -207,8 +214,10 @@ def summarise(
     """The summary of the estimates `x`, which are the values of `target`."""
     fit, names = target.fit, target.names or target.fit.names
     interval, tests, freedom = _interval_columns(target, level, method)
-    diagnostics = for_each_replicate(_diagnostics, (padded_fit(fit),))
-    active, multipliers, distance, estimated, verdict = jax.device_get(diagnostics)
+    diagnostics = for_each_replicate(
+        _diagnostics, (padded_fit(fit),), corrected=method._is_cell_by_cell
+    )
+    active, multipliers, distance, estimated, verdict, covariance = jax.device_get(diagnostics)
     signs = _variables_behind(target, names)
     bounds = _bound_columns(signs, active, multipliers, distance)
     tables = [
@@ -232,8 +241,22 @@ def summarise(
         states = estimated.active, estimated.multiplier, estimated.kink_distance
         prices.append(_price_table(fit, level, method, "multipliers", named, *states))
     return dataclasses.replace(
-        summary, _prices=reduce(Table.followed_by, prices) if prices else None
+        summary,
+        _prices=reduce(Table.followed_by, prices) if prices else None,
+        _errors=_standard_errors(target, np.asarray(covariance), freedom),
     )
+
+
+def _standard_errors(target: FitQuantity, covariance: np.ndarray, freedom: Freedom) -> np.ndarray:
+    """An estimate has none if constraints hold it, or if the data cannot show its noise."""
+    report = np.eye(target.shape[0]) if target.report is None else np.asarray(target.report)
+    variances, terms = (
+        np.sum(rows @ matrix * rows, axis=-1)
+        for rows, matrix in ((report, covariance), (np.abs(report), np.abs(covariance)))
+    )
+    is_known = True if freedom is None else np.asarray(freedom) > 0
+    has_one = is_known & (variances > 64 * epsilon(covariance) * terms)
+    return np.sqrt(np.where(has_one, variances, np.nan)).ravel()
 
 
 def _price_table(

@@ -49,7 +49,7 @@ class Linearised(NamedTuple):
 
 def linearise(fit: Estimate, *, corrected: bool = False) -> Linearised:
     """Linearise at the fit, with the noise of the plain Σ or of the `corrected` one."""
-    return _with_noise(linearisation(fit, merged=True), noise_root(fit, corrected=corrected))
+    return with_noise(linearisation(fit, merged=True), noise_root(fit, corrected=corrected))
 
 
 def noise_root(fit: Estimate, *, corrected: bool) -> Matrix:
@@ -68,7 +68,8 @@ def _root(covariance: Matrix, rank: Integer) -> Matrix:
 
 
 @jax.jit
-def _with_noise(problem: Linearisation, noise: Matrix) -> Linearised:
+def with_noise(problem: Linearisation, noise: Matrix) -> Linearised:
+    """`noise` is how the mean of F moves with independent standard normals."""
     constraints, face, value, jacobian = problem
     q, d, size = constraints.dim, len(noise), face.basic.shape[0]
     system = system_at(constraints, face.x, value, jacobian)

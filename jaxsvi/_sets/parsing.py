@@ -1,4 +1,4 @@
-"""Linear constraints written as text. They are parsed here, and never run as code."""
+"""Linear constraints and targets written as text. They are parsed here, and never run as code."""
 
 import math
 from collections import Counter
@@ -21,6 +21,14 @@ _SIGNS = {"<=": 1, "≤": 1, ">=": -1, "≥": -1, "==": 0, "=": 0}
 _SEPARATORS = (",", ";", "&", "and", "\n")
 _DEEPEST = 100
 _MOST_QUOTED = 80  # Characters of the text, in an error.
+_IF_CONSTANT = {
+    "constraint": "A comparison in it limits no variable.",
+    "target": "It has no variable.",
+}
+_IF_NOT_LINEAR = {
+    "constraint": "For such a limit, see `Problem(constraints=...)`.",
+    "target": "Pass a function of x instead.",
+}
 
 
 class Level(NamedTuple):
@@ -80,13 +88,14 @@ class _Row(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, argument: str, words: Vocabulary) -> None:
+    def __init__(self, argument: str, words: Vocabulary, kind: str = "constraint") -> None:
+        self.kind = kind
         self.argument, self.words, self.levels = argument, words, words.levels or {}
         self.known = [name for name in (*words.names, *self.levels) if name.strip()]
         self.spellings, self.counts = Spellings(self.known), Counter(words.names)
         self.positions = {name: j for j, name in enumerate(words.names)}
 
-    def rows(self, text: str) -> Iterator[_Row]:
+    def _begin(self, text: str) -> None:
         self.text, self.ahead, self.depth = text, list(tokens(text, self.spellings))[::-1], 0
         for token in reversed(self.ahead):
             self.reached = token.start
@@ -94,6 +103,17 @@ class _Parser:
                 self._unknown(token.text)
             if token.kind == "stray":
                 self.fail(f"{token.text!r} has no meaning in it. Put an unusual name in backticks.")
+
+    def expression(self, text: str) -> _Row:
+        """Read a target, whose constant is the negative of the row's limit."""
+        self._begin(text)
+        value = self._sum()
+        if self.ahead[-1].kind != "end":
+            self.fail(f"A target is one sum, which cannot go on with {self.ahead[-1].text}.")
+        return self._row(value, False)
+
+    def rows(self, text: str) -> Iterator[_Row]:
+        self._begin(text)
         while not self.take("end"):
             if (call := self.take("shape")) and (shape := SHAPE.match(call.text)):
                 for row in self.words.shape(shape[1], shape[2]):
@@ -109,7 +129,7 @@ class _Parser:
         first = max(min(self.reached - _MOST_QUOTED // 2, len(self.text) - _MOST_QUOTED), 0)
         last = first + _MOST_QUOTED
         part = "..." * (first > 0) + self.text[first:last] + "..." * (last < len(self.text))
-        raise ValueError(f"`{self.argument}` has the constraint {part!r}. {cause}")
+        raise ValueError(f"`{self.argument}` has the {self.kind} {part!r}. {cause}")
 
     def _unknown(self, word: str) -> NoReturn:
         could_be_shape = word.endswith(")") and self.words.shape is not _no_shapes
@@ -163,7 +183,7 @@ class _Parser:
             if operator.kind == "*" and value.is_constant:
                 value, other = other, value
             if operator.kind == "**" or not other.is_constant:
-                self.fail("It is not linear. For such a limit, see `Problem(constraints=...)`.")
+                self.fail(f"It is not linear. {_IF_NOT_LINEAR[self.kind]}")
             number = np.float64(other.constant)
             value = value.mapped(number.__mul__ if operator.kind == "*" else number.__rtruediv__)
         return value
@@ -187,7 +207,7 @@ class _Parser:
                 )
         row = {j: value for j, value in numbers.items() if isinstance(j, int) and value}
         if not row:
-            self.fail("A comparison in it limits no variable.")
+            self.fail(_IF_CONSTANT[self.kind])
         return _Row(row, -difference.constant, is_equality)
 
     def _chain(self) -> Iterator[_Row]:
@@ -258,6 +278,16 @@ def parse(
     (A, b), (A_eq, b_eq) = (_dense(rows, q) for rows in general)
     described = Description.of(lower=lower, upper=upper, A=A, b=b, A_eq=A_eq, b_eq=b_eq)
     return described, (tuple(r.name for r in general[0]), tuple(r.name for r in general[1]))
+
+
+def parse_targets(
+    argument: str, targets: Sequence[str], words: Vocabulary
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read linear expressions, as the rows and constants of rows @ x + constants."""
+    parser = _Parser(argument, words, "target")
+    with np.errstate(all="ignore"):
+        rows, limits = _dense([parser.expression(text) for text in targets], len(words.names))
+    return rows, -limits
 
 
 def _require_room(argument: str, names: Names, lower: Any, upper: Any) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsvi._inference.covariance.reading import require_one_way
 from jaxsvi._inference.intervals.method import IntervalMethod, as_argument
 from jaxsvi._inference.intervals.reading import BY_NAME
 from jaxsvi._inference.intervals.wald import Wald
@@ -67,6 +68,7 @@ def with_methods(
     if all(method is None or isinstance(method, Wald) for method in methods.values()):
         inputs = inputs._replace(arguments=inputs.arguments._replace(groups=None))  # No jackknife.
     if "score" in methods:
+        require_one_way(estimator, 'The method "score"')
         tables = [
             critical_by_rank(level, S.dim, n, estimator, inputs.z0.dtype) for level in plan.levels
         ]

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 from jaxsvi._lazy import deferred as _deferred
 from jaxsvi.models._cournot import cournot
 from jaxsvi.models._cvxpy.model import ProgramFit, from_cvxpy
+from jaxsvi.models._glm import glm, least_squares, logistic
 from jaxsvi.models._model import Model
 from jaxsvi.models._newsvendor import newsvendor
 from jaxsvi.models._portfolio import mean_variance, minimum_cvar, minimum_variance
 from jaxsvi.models._prediction import Prediction
-from jaxsvi.models._regression import lasso, least_squares, logistic, ordering, quantile_regression
+from jaxsvi.models._regression import lasso, ordering, quantile_regression
 from jaxsvi.models._result import ModelFit
 from jaxsvi.models._traffic import traffic
 
@@ -34,6 +35,7 @@ __all__ = [
     "ProgramFit",
     "cournot",
     "from_cvxpy",
+    "glm",
     "lasso",
     "least_squares",
     "logistic",

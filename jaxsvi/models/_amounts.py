@@ -2,10 +2,10 @@
 
 import dataclasses
 from types import ModuleType
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy import special
 
 from jaxsvi._fit.result import Fit
@@ -14,11 +14,18 @@ from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._trees import in_numpy_if_readable, record
 from jaxsvi._types import Flag, Scalar, Vector
 from jaxsvi.models._losses import SQUARES
-from jaxsvi.models._responses import Column, Moments, Responses, is_fitted_exactly
+from jaxsvi.models._responses import (
+    AS_GOOD_AS_NORMAL,
+    Column,
+    Moments,
+    Observed,
+    Responses,
+    is_fitted_exactly,
+)
+from jaxsvi.models._sparse_rows import is_sparse, weighted_gram
 
 # Whole numbers are not taken for Poisson counts if nine samples of those in ten would vary more.
 _LEAST_DISPERSION = float(special.ndtri(0.1))
-_AS_GOOD_AS_NORMAL = 10_000  # Degrees of freedom.
 
 
 def _count_sums(squared_weights: Column, residuals: Column, means: Column) -> tuple[Scalar, ...]:
@@ -61,13 +68,13 @@ class Amounts(Responses):
     may_be_counts: Flag
 
     @classmethod
-    def keep(cls, fit: Fit, design: Array, response: Column, weights: Column) -> Fit:
-        xp, design, y, weights, x = in_numpy_if_readable(design, response, weights, fit.x)
+    def of(cls, fit: Fit, rows: Observed) -> Self:
+        xp, y, weights, scores = in_numpy_if_readable(rows.response, rows.weights, rows.scores(fit))
         y = xp.where(weights > 0, y, y[xp.argmax(weights)])
         lowest, highest = xp.min(y), xp.max(y)
         has_two = (lowest < highest) & xp.all((y == lowest) | (y == highest))
         grid = xp.where(has_two, highest - lowest, xp.all(y == xp.round(y)).astype(y.dtype))
-        fitted = xp.where(weights > 0, xp.dot(design, x), y)
+        fitted = xp.where(weights > 0, scores, y)
         residuals, means = y - fitted, xp.maximum(fitted, 0)
         sizes = weights * xp.abs(residuals)
         # For responses with two values, this is the step between them.
@@ -75,23 +82,24 @@ class Amounts(Responses):
         jump = 2 * xp.sum(sizes / xp.where(total > 0, total, 1) * xp.abs(residuals))
         is_exact = is_fitted_exactly(xp, residuals, xp.abs(y) + xp.abs(residuals), weights)
         are_counts = xp.asarray(_may_be_counts(xp, fit, y, means, weights))
-        rows = cls(
-            design, y, weights, xp.asarray(lowest), grid, jump * is_exact, fitted, are_counts
-        )
-        return fit if xp is np and not rows._may_matter(fit) else rows.kept_by(fit)
+        own = xp.asarray(lowest), grid, jump * is_exact, fitted, are_counts
+        return cls(rows.design, y, weights, *own, offset=rows.offset)
 
     def _may_matter(self, fit: Fit) -> bool:
         """Whether the sample's noise is below the most that these variances can be, in any way."""
+        if not isinstance(self.fitted, np.ndarray):
+            return True
         # Neither a jump nor two standard errors of a fitted mean exceed twice the largest residual.
         largest = np.abs(self.response - self.fitted).max()
         as_counts = self.may_be_counts * (np.maximum(self.fitted, 0) + 2 * largest)
         spread = np.maximum(np.maximum(self.grid / 2, largest * (self.jumps > 0)), as_counts**0.5)
-        design, most = self.design, self.weights * spread
+        most = self.weights * spread
         if not (fit.ok and most.any()):
             return False
-        rows = design[most > 0] * most[most > 0, None]
+        design = self.design if is_sparse(self.design) else np.asarray(self.design)
+        products = weighted_gram(design[most > 0], most[most > 0] ** 2)
         try:
-            np.linalg.cholesky(np.asarray(fit.covariance) - rows.T @ rows / len(design))
+            np.linalg.cholesky(np.asarray(fit.covariance) - products / len(most))
         except np.linalg.LinAlgError:
             return True
         return False
@@ -104,7 +112,7 @@ class Amounts(Responses):
     def degrees_of_freedom(self) -> Scalar:
         """n - 1, or for counts as good as infinity, since Poisson's variance is no estimate."""
         rows = jnp.sum(self.weights > 0, dtype=self.weights.dtype)
-        return jnp.maximum(rows - 1, self.may_be_counts.astype(rows.dtype) * _AS_GOOD_AS_NORMAL)
+        return jnp.maximum(rows - 1, self.may_be_counts.astype(rows.dtype) * AS_GOOD_AS_NORMAL)
 
     @property
     def step(self) -> Scalar:
@@ -117,15 +125,15 @@ class Amounts(Responses):
     def variance(self, truth: Vector, a: Vector) -> Scalar:
         """The least variance. The rows that `a` weighs size a jump, and show if they are counts."""
 
-        def totals(block: SampleAverage, fitted: Column) -> tuple[Vector, tuple[Scalar, ...]]:
-            design, response = block.data
-            squares = (block.weights * dot(design, a)) ** 2
+        def totals(
+            means: Column, response: Column, squares: Column, fitted: Column
+        ) -> tuple[Vector, tuple[Scalar, ...]]:
             residuals = unless_cancelled(response - fitted, response)
-            terms = jnp.maximum(dot(design, truth), 0), jnp.abs(residuals), jnp.ones_like(fitted)
+            terms = jnp.maximum(means, 0), jnp.abs(residuals), jnp.ones_like(fitted)
             counts = _count_sums(squares, residuals, jnp.maximum(fitted, 0))
             return dot(jnp.stack(terms), squares), counts
 
-        (poisson, sizes, weight), sums = self.f_n.total(totals, len(a), self.fitted)
+        (poisson, sizes, weight), sums = self._summed(totals, truth, a, self.fitted)
         # Where those rows have no residual, a tiny weight on every row gives the overall jump.
         tiny = epsilon(a) ** 0.5 * weight
         of_all = tiny * jnp.mean(jnp.abs(self.response - self.fitted))

@@ -9,17 +9,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsvi._backend import entry_point
-from jaxsvi._data.frames import as_frame, column_names, row_names
+from jaxsvi._data.frames import as_frame, column_names, row_names, to_pandas
 from jaxsvi._data.labels import Names, by_name, nearest_names, read_names
 from jaxsvi._data.scenarios import read_array, require_finite
+from jaxsvi._inference.covariance.estimators import Clustered
 from jaxsvi._sets.base import Description, Set, require_set
 from jaxsvi._sets.box import Reals
 from jaxsvi._sets.parsing import Level, Vocabulary, as_set, is_text, parse
 from jaxsvi._sets.product import Product
+from jaxsvi._trees import in_a_trace
 from jaxsvi._types import HostOrDevice, Numbers
+from jaxsvi.models._effects import FittedEffects, split_formula
 from jaxsvi.models._formula import Formula, materialise
 from jaxsvi.models._inputs import names_for, read_data, require_matrix, row_weights
 from jaxsvi.models._shapes import vocabulary
+from jaxsvi.models._sparse_rows import is_sparse
+
+# A sparse design with fewer entries than this, zeros included, is simply made dense.
+_SMALL = 2**20
 
 
 class Predictors(NamedTuple):
@@ -29,11 +36,14 @@ class Predictors(NamedTuple):
     columns: Names | None  # The fitted table's own columns, if they were renamed.
     has_intercept: bool
     formula: Formula | None
-    is_logistic: bool = False
+    link: str | bool = "identity"  # A released pickle has True for "logit", and False for none.
+    offset: Formula | None = None
+    effects: FittedEffects | None = None
+    absorbs_intercept: bool = False  # Whether the formula's first column has no coefficient.
 
     def rows(self, X: Numbers) -> Float[HostOrDevice, "m q"]:
         if self.formula is not None:
-            return self.formula.predictors(X)
+            return self.formula.predictors(X)[:, int(self.absorbs_intercept) :]
         rows, p = read_array("X", self._in_order(X)), len(self.names)
         rows = rows.reshape(-1, p) if rows.ndim < 2 and p in (1, rows.size) else rows
         if rows.ndim != 2 or rows.shape[1] != p:
@@ -44,6 +54,15 @@ class Predictors(NamedTuple):
         require_finite({"X": rows})
         library = jnp if isinstance(rows, Array) else np
         return library.pad(rows, ((0, 0), (int(self.has_intercept), 0)), constant_values=1)
+
+    def vocabulary(self, names: Names) -> Vocabulary:
+        """The names, with renamed columns' old ones, and "intercept" in either case."""
+        words = Vocabulary(names) if self.formula is None else vocabulary(self.formula, names)
+        unit, free = np.eye(len(names)), int(self.has_intercept)
+        synonyms = dict(zip(self.columns or (), unit[free:], strict=False))
+        synonyms |= dict.fromkeys(("intercept", "Intercept") * free, unit[0])
+        levels = {name: Level(row, None) for name, row in synonyms.items() if name not in names}
+        return words._replace(levels=levels | (words.levels or {}))
 
     def _in_order(self, X: Any) -> Any:
         """New data with the predictors in the fit's order. Further columns are dropped."""
@@ -69,13 +88,20 @@ class Predictors(NamedTuple):
 
 
 class Design(NamedTuple):
-    samples: tuple[Float[Array, "n q"], Float[Array, " n"]]
+    samples: tuple[Any, ...]  # The rows, which may be sparse, and their responses.
     S: Set
     names: Names  # With the intercept.
     report: Float[Array, "q q"] | None  # From the variables to the usual coefficients.
     tables: dict[str, Any]
     predictors: Predictors
     limits: Description | None  # Those that were given as text, on all the coefficients.
+    table: Any = None  # A formula's whole table.
+    effects: tuple[Names, ...] = ()  # The columns of each effect that it absorbs.
+
+    @property
+    def response_name(self) -> str:
+        formula = self.predictors.formula
+        return "`y`" if formula is None else f"The response {formula.response!r}"
 
 
 # Eager operations would be compiled, and kept, for each n.
@@ -109,36 +135,80 @@ def _without_intercept(limits: Description) -> Description | None:
     return Description(lower[1:], upper[1:], A[:, 1:], b, A_eq[:, 1:], b_eq, always_tight)
 
 
-def _with_synonyms(words: Vocabulary, predictors: Predictors) -> Vocabulary:
-    """Let constraints use renamed columns' old names, and "intercept" with or without a capital."""
-    unit, free = np.eye(len(words.names)), int(predictors.has_intercept)
-    synonyms = dict(zip(predictors.columns or (), unit[free:], strict=False))
-    synonyms |= dict.fromkeys(("intercept", "Intercept") * free, unit[0])
-    levels = {name: Level(row, None) for name, row in synonyms.items() if name not in words.names}
-    return words._replace(levels=levels | (words.levels or {}))
+def limits_of(S: object, constraints: object) -> tuple[Any, str]:
+    """The set or its text, and the argument that gave it."""
+    if S is not None and constraints is not None:
+        raise ValueError("Give `S` or `constraints`, and not both. Text may be a list.")
+    return (S, "S") if constraints is None else (constraints, "constraints")
+
+
+def stays_sparse(X: Any, S: object, options: Any) -> bool:
+    """Whether X is sparse and large, and the host can do all that is asked with it."""
+    covariance = options.covariance
+    is_plain = covariance is None or (isinstance(covariance, str) and covariance == "sample")
+    return (
+        is_sparse(X)
+        and X.ndim == 2
+        and X.shape[0] * X.shape[1] > _SMALL
+        and (is_plain or type(covariance) is Clustered)
+        and not in_a_trace((S, options))
+    )
+
+
+def _read_sparse(X: Any, y: Any) -> tuple[Any, Any]:
+    from scipy import sparse
+
+    if X.dtype.kind == "c":
+        raise ValueError(f"`X` must hold real numbers, not {X.dtype}.")
+    design = sparse.csr_array(X, dtype=np.float64, copy=True)
+    design.sum_duplicates()
+    for k in np.flatnonzero(~np.isfinite(design.data)):
+        row = np.searchsorted(design.indptr, k, "right") - 1
+        raise ValueError(f"`X` has {design.data[k]} in row {row}. Mend it or drop the row.")
+    return design, read_data(y=read_array("y", y, is_data=True).astype(float))[0]
+
+
+def _with_intercept(design: Any, weights: Any, may_centre: bool) -> tuple[Any, Any]:
+    """The design with its column of ones, and any matrix that gives the usual coefficients."""
+    if is_sparse(design):
+        from scipy import sparse
+
+        return sparse.hstack([np.ones((design.shape[0], 1)), design], format="csr"), None
+    return (
+        _centred(design, row_weights(weights, design)) if may_centre else (_with_ones(design), None)
+    )
 
 
 def read_design(
     X: Any,
     y: Any,
     S: Any,
+    argument: str,
     intercept: bool,
     names: Sequence[Hashable] | None,
     weights: Any,
-    argument: str = "S",
+    is_kept_sparse: bool = False,
 ) -> Design:
+    """`argument` is the name under which S was given."""
     made, first, columns, tables = None, "intercept", column_names(X), {"X": X, "y": y}
+    table, has_ones = None, False
+    effects: tuple[Names, ...] = ()
     if isinstance(X, str):
-        made = materialise(X, y)
-        if intercept and made.names[0] != "Intercept":
+        (formula, effects), table = split_formula(X), to_pandas("data", y)
+        made = materialise(formula, table)
+        has_ones = made.names[0] == "Intercept"
+        if intercept and (effects or not has_ones):
             raise ValueError(f"`intercept` is true, but the formula {X!r} has none.")
-        first, intercept, tables = "Intercept", made.names[0] == "Intercept", {"y": made.table}
-        X, y, columns = made.predictors[:, intercept:], made.response, made.names[intercept:]
-    design, response = read_data(X=X, y=y)
+        if effects and len(made.names) == has_ones:
+            raise ValueError(f"The formula {X!r} has no predictor beside its effects.")
+        first, intercept, tables = "Intercept", has_ones and not effects, {"data": table}
+        X, y, columns = made.predictors[:, has_ones:], made.response, made.names[has_ones:]
+    if effects:  # They are absorbed on the host.
+        design, response = X, y
+    else:
+        design, response = _read_sparse(X, y) if is_kept_sparse else read_data(X=X, y=y)
     design = _reshaped(design, (-1, 1)) if design.ndim == 1 else design
-    n = require_matrix(
-        "X", jnp.asarray(made.predictors) if made and not X.size else design, "(n, predictors)"
-    )[0]
+    n = require_matrix("X", (made.predictors if made else design).shape, "(n, predictors)")[0]
     if response.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"`y` must have one entry for each of the {n} rows of `X`, not shape {response.shape}."
@@ -149,25 +219,28 @@ def read_design(
     known = next((n for n in (*namings, given and given._names) if n and len(n) == p), None)
     own = names_for(known, None, "x", p)
     labels = (first, *own) if intercept else own
-    predictors = Predictors(own, columns, bool(intercept), made and made.formula)
-    limits = None
+    predictors = Predictors(
+        own, columns, bool(intercept), made and made.formula, absorbs_intercept=has_ones > intercept
+    )
+    limits = whole = report = None
     if given is None and (S is not None or not p):
-        words = vocabulary(made, labels) if made else Vocabulary(labels)
-        limits, row_names = parse(argument, S or [], _with_synonyms(words, predictors))
+        limits, row_names = parse(argument, S or [], predictors.vocabulary(labels))
         slopes = _without_intercept(limits) if intercept else limits
         if slopes is None or not p:
-            samples = (_with_ones(design), response)
-            return Design(
-                samples, as_set(limits, row_names), labels, None, tables, predictors, limits
+            whole = as_set(limits, row_names)
+        else:
+            given = as_set(slopes, row_names)
+    may_centre = whole is None
+    if whole is None:
+        chosen = Reals(p) if given is None else given._matched(namings)
+        if chosen.dim != p:
+            raise ValueError(
+                f"`{argument}` has dimension {chosen.dim}, but `X` has {p} columns. An intercept "
+                f"is not in `{argument}`."
             )
-        given = as_set(slopes, row_names)
-    chosen = Reals(p) if given is None else given._matched(namings)
-    if chosen.dim != p:
-        raise ValueError(
-            f"`S` has dimension {chosen.dim}, but `X` has {p} columns. An intercept is not in `S`."
-        )
-    if not intercept:
-        return Design((design, response), chosen, labels, None, tables, predictors, limits)
-    design, report = _centred(design, row_weights(weights, design))
-    S = Product(Reals(1), chosen)
-    return Design((design, response), S, labels, report, tables, predictors, limits)
+        whole = Product(Reals(1), chosen) if intercept else chosen
+    if intercept:
+        design, report = _with_intercept(design, weights, may_centre)
+    return Design(
+        (design, response), whole, labels, report, tables, predictors, limits, table, effects
+    )

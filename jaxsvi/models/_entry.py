@@ -27,7 +27,7 @@ def at_full_precision(*data: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if not is_in_32_bit_mode() or in_a_trace((args, kwargs)):
                 return model(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
-            arrays = [given[name] for name in data if not isinstance(given[name], int | float)]
+            arrays = [a for a in map(given.get, data) if not isinstance(a, int | float | None)]
             if all(isinstance(a, jax.Array) and not is_beyond_float32(a) for a in arrays):
                 return model(*args, **kwargs)
             return in_64_bit_mode(lambda: model(*args, **kwargs))

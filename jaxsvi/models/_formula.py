@@ -73,12 +73,13 @@ def _checked(name: str, table: Any, formula: str, *, is_data: bool) -> tuple[Any
         plain = frame._replace(columns=[c for c in frame.columns if c.label in suspects])
         numbers = np.array([amounts[c.label] for c in plain.columns], float).T
         refuse_leftovers(name, plain, numbers, "write the column as I(a) in the formula")
-    table = table.copy()
+    table = table.copy(deep=False)
     for label in table.columns:
         if label not in amounts:
             table[label] = table[label].astype("category").cat.remove_unused_categories()
             if is_data and label not in _inside(formula, "C", r",[^~]*?\blevels\s*="):
-                refuse_twin_levels(name, label, table[label].cat.categories.tolist())
+                if_meant = f"list the levels in the formula: C({label}, levels=[...])"
+                refuse_twin_levels(name, label, table[label].cat.categories.tolist(), if_meant)
         else:
             table[label] = amounts[label]
     return table, tuple(label for label in table.columns if label not in amounts)
@@ -128,6 +129,8 @@ def _evaluated(
             raise ValueError(
                 f"The formula {formula!r} calls {word}(), which it does not know. It has C() for "
                 "a factor, bs() for a spline, I() for arithmetic, and NumPy's functions as np."
+                + " Pass an offset as `offset`."
+                * (word == "offset")
             )
         raise ValueError(
             f"The formula {formula!r} names {word!r}, which is not a column of the table. "
@@ -149,7 +152,7 @@ def _matrices(spec: "ModelSpec", table: "pd.DataFrame", **options: Any) -> Any:
 
 def _numbers(formula: str, matrix: Any) -> np.ndarray:
     """A model matrix as floats. An error names the term and the row at which a transform failed."""
-    return numbers_of(formula, pandas_frame(matrix.__wrapped__)).astype(np.float64)
+    return numbers_of(formula, pandas_frame(matrix.__wrapped__)).astype(np.float64, copy=False)
 
 
 class Formula(NamedTuple):
@@ -162,6 +165,7 @@ class Formula(NamedTuple):
     frozen_spec: bytes  # formulaic's record of the levels, knots and means, pickled.
     pooling_term: str  # One whose value in a row depends on the other rows, if there is any.
     booleans: Names | None = None  # The variables that are True or False, if that is known.
+    ordered: Names = ()  # The factors that are ordered categoricals.
 
     @property
     def spec(self) -> "ModelSpec":
@@ -237,15 +241,15 @@ def _pooling_term(spec: "ModelSpec", table: "pd.DataFrame", predictors: np.ndarr
 
 def materialise(formula: str, data: Any) -> Materialised:
     require_plain_meaning(formula)
-    library, whole = _formulaic(), to_pandas("y", data)
-    require_split_lines("y", frame := pandas_frame(whole))
-    refuse_labelled_totals("y", frame)
+    library, whole = _formulaic(), to_pandas("data", data)
+    require_split_lines("data", frame := pandas_frame(whole))
+    refuse_labelled_totals("data", frame)
     columns = tuple(whole.columns)
     used = list(dict.fromkeys(_mentioned(formula, columns)))
     require_distinct_identifiers(formula, used)
-    table, factors = _checked("y", whole[used], formula, is_data=True)
+    table, factors = _checked("data", whole[used], formula, is_data=True)
     matrices = _evaluated(
-        "y", formula, columns, partial(_matrices, formula, table, na_action="ignore")
+        "data", formula, columns, partial(_matrices, formula, table, na_action="ignore")
     )
     sides = [getattr(matrices, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, library.ModelMatrix) and side.shape[1] for side in sides):
@@ -264,7 +268,9 @@ def materialise(formula: str, data: Any) -> Materialised:
     warn_if_cut(amounts)
     spec, dtype = right.model_spec, dtype_for_a_model(amounts)
     _require_ordered_knots(spec)
-    predictors, response = (_numbers(formula, side).astype(dtype) for side in (right, left))
+    predictors, response = (
+        _numbers(formula, side).astype(dtype, copy=False) for side in (right, left)
+    )
     needed = {name for term in spec.terms for name in _mentioned(str(term), columns)}
     needed |= set(map(str, spec.required_variables))
     kept = Formula(
@@ -275,5 +281,6 @@ def materialise(formula: str, data: Any) -> Materialised:
         frozen_spec=pickle.dumps(spec),
         pooling_term=_pooling_term(spec, table, predictors) if len(table) else "",
         booleans=tuple(name for name in used if _is_boolean(table[name])),
+        ordered=tuple(name for name in factors if table[name].cat.ordered),
     )
     return Materialised(kept, table, tuple(right.columns), predictors, response)

@@ -38,9 +38,15 @@ def read_data(**named: Any) -> list[Array]:
     ]
 
 
-def row_weights(weights: Numbers | None, data: Float[Array, "n ..."]) -> Float[Array, " n"] | None:
+def row_weights(weights: Any, data: Float[HostOrDevice, "n ..."]) -> Float[Array, " n"] | None:
     """The `weights` of a fit to these rows, in the form that `jnp.average` takes."""
     return None if weights is None else read_weights(weights, data.shape[:1], data.dtype)
+
+
+def weights_or_ones(weights: Any, column: Float[HostOrDevice, " n"]) -> Any:
+    if weights is not None:
+        return row_weights(weights, column)
+    return (jnp if is_traced(column) else np).ones(column.shape, column.dtype)
 
 
 @entry_point()
@@ -54,10 +60,10 @@ def average(
     return jnp.average(data, axis=0, weights=weights)
 
 
-def require_matrix(name: str, array: Float[Array, "..."], axes: str) -> tuple[int, int]:
-    if array.ndim != 2 or array.shape[0] in (0, 1) or not array.shape[1]:
-        raise ValueError(f"`{name}` must have shape {axes} with n >= 2, not {array.shape}.")
-    return array.shape[0], array.shape[1]
+def require_matrix(name: str, shape: tuple[int, ...], axes: str) -> tuple[int, int]:
+    if len(shape) != 2 or shape[0] in (0, 1) or not shape[1]:
+        raise ValueError(f"`{name}` must have shape {axes} with n >= 2, not {shape}.")
+    return shape[0], shape[1]
 
 
 def expand(name: str, array: HostOrDevice, shape: tuple[int, ...]) -> Any:

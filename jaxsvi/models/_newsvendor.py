@@ -94,7 +94,7 @@ def newsvendor(
     """
     (data,) = read_data(demand=demand)
     data = data[:, None] if data.ndim == 1 else data
-    goods = require_matrix("demand", data, "(n, goods)")[1]
+    goods = require_matrix("demand", data.shape, "(n, goods)")[1]
     labels = names_for(names, demand, "good", goods)
     namings, by_row = [labels, column_names(demand)], row_weights(weights, data)
     mean = average(data, by_row)

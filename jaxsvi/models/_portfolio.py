@@ -128,7 +128,9 @@ def _read_market(
     weights: Numbers | None,
 ) -> _Market:
     (data,) = read_data(returns=returns)
-    labels = names_for(names, returns, "asset", require_matrix("returns", data, "(n, assets)")[1])
+    labels = names_for(
+        names, returns, "asset", require_matrix("returns", data.shape, "(n, assets)")[1]
+    )
     if can_be_read(data):
         refuse_prices(np.asarray(data), labels, is_table=bool(column_names(returns)))
     S = allocations([labels, column_names(returns) or labels], floor, cap, groups)

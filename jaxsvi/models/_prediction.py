@@ -1,7 +1,7 @@
 """A regression's fitted values, with their intervals."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,17 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxsvi._data.scenarios import require_finite
 from jaxsvi._fit.base import TargetChoice
 from jaxsvi._fit.summary import estimate_table
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._linalg import dot
-from jaxsvi._trees import in_a_trace, is_traced
+from jaxsvi._trees import can_be_read, in_a_trace, is_traced
 from jaxsvi._types import HostOrDevice, Vector
+from jaxsvi.models._columns import offset_of_rows
+from jaxsvi.models._design import Predictors
 from jaxsvi.models._pieces import in_equal_pieces
+from jaxsvi.models._sparse_rows import is_sparse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,18 +65,55 @@ def _scores(rows: Float[Array, "m q"], coefficients: Vector) -> Float[Array, " m
     return dot(rows, coefficients)
 
 
+def _shifts(predictors: Predictors, X: Any, offset: Any, rows: Any) -> Any:
+    """Each new row's offset, with its absorbed effects."""
+    if not rows.shape[0]:
+        raise ValueError("`X` has no rows.")
+    if offset is None:
+        offset = 0 if predictors.offset is None else predictors.offset.predictors(X)
+    shifts = offset_of_rows(offset, rows.shape[0], np.float64 if is_sparse(rows) else rows.dtype)
+    return shifts if predictors.effects is None else shifts + predictors.effects.of_rows(X)
+
+
+def _means(predictors: Predictors, scores: Float[Array, "*batch m"], shifts: Any) -> Array:
+    scores += jnp.broadcast_to(jnp.asarray(shifts, scores.dtype), scores.shape)
+    if predictors.link == "log":
+        return jnp.exp(scores)
+    return jax.nn.sigmoid(scores) if predictors.link in ("logit", True) else scores
+
+
+def fitted_means(
+    coefficients: Float[Array, "*batch q"], predictors: Predictors, X: Any, offset: Any
+) -> Float[Array, "*batch m"]:
+    free = int(predictors.has_intercept)
+    if is_sparse(X) and X.shape[1:] == (len(predictors.names),) and can_be_read(coefficients):
+        rows, plain = X.tocsr(), np.asarray(coefficients).reshape(-1, coefficients.shape[-1])
+        require_finite({"X": rows.data})
+        scores = (rows @ plain[:, free:].T + plain[:, :free].sum(axis=1)).T
+        scores = jnp.asarray(scores.reshape(*coefficients.shape[:-1], -1), coefficients.dtype)
+    else:
+        rows = predictors.rows(X).astype(coefficients.dtype)
+        scores = dot(coefficients, jnp.asarray(rows).T)
+    return _means(predictors, scores, _shifts(predictors, X, offset, rows))
+
+
 def predict(
     coefficients: Float[Array, "*batch q"],
     interval: Callable[[float, TargetChoice], Interval],
-    rows: Float[HostOrDevice, "m q"],
+    predictors: Predictors,
+    X: Any,
+    offset: Any,
     level: float,
     *,
     simultaneous: bool,
-    is_logistic: bool,
 ) -> Prediction:
-    if not len(rows):
-        raise ValueError("`X` has no rows.")
-    rows, places = rows.astype(coefficients.dtype), np.arange(len(rows))
+    if predictors.effects is not None:
+        raise ValueError(
+            "Absorbed effects have no intervals, and so nor do fitted means. Pass `level=None` for "
+            "the means alone, or write a factor with many rows to a level as + C(firm)."
+        )
+    rows = predictors.rows(X).astype(coefficients.dtype)
+    shifts, places = _shifts(predictors, X, offset, rows), np.arange(len(rows))
     if not is_traced(rows):
         rows, places = np.unique(np.asarray(rows), axis=0, return_inverse=True)
     level = 1 - (1 - level) / len(rows) if simultaneous else level
@@ -86,4 +127,4 @@ def predict(
     # An end may be the estimate itself, summed in another order.
     low, high = jnp.minimum(ends.low, estimate), jnp.maximum(ends.high, estimate)
     scores = (part[..., places.ravel()] for part in (estimate, low, high))
-    return Prediction(*(map(jax.nn.sigmoid, scores) if is_logistic else scores))
+    return Prediction(*(_means(predictors, part, shifts) for part in scores))

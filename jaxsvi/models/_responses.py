@@ -7,7 +7,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,12 @@ from jaxsvi._sets.box import Reals
 from jaxsvi._trees import in_numpy_if_readable, record
 from jaxsvi._types import Scalar, Vector
 from jaxsvi.models._losses import LOGISTIC
+from jaxsvi.models._sparse_rows import SparseRows, is_sparse, times
 
+T = TypeVar("T")
 Column = Float[Array, " n"]
+
+AS_GOOD_AS_NORMAL = 10_000  # Degrees of freedom.
 
 
 class Moments(NamedTuple):
@@ -34,17 +38,77 @@ class Moments(NamedTuple):
     squared_error: Float[Array, "*rows"]  # The excess's variance, if the model holds.
 
 
+class Observed(NamedTuple):
+    """A regression's rows, on a device or on the host, where the design may be sparse."""
+
+    design: Any
+    response: Any
+    weights: Any  # Their mean is 1.
+    offset: Any = None
+    trials: Any = None  # In the binomial family, those behind each share; or 0 if not known.
+
+    @property
+    def scenarios(self) -> tuple[Any, ...]:
+        return (self.design, self.response) + (self.offset,) * (self.offset is not None)
+
+    def scores(self, fit: Fit) -> Any:
+        if is_sparse(self.design):
+            scores = self.design @ np.asarray(fit.x)
+        else:
+            xp, design, x = in_numpy_if_readable(self.design, fit.x)
+            scores = xp.dot(design, x)
+        return scores if self.offset is None else sum(in_numpy_if_readable(scores, self.offset)[1:])
+
+    def padded(self) -> "Observed":
+        return self._replace(**_padded(self))
+
+
+def _padded(rows: Any) -> dict[str, Any]:
+    """The fields with rows of no weight added, so that another n needs no new program."""
+    if not may_be_padded(rows):
+        return {}
+    n, length = len(rows.weights), padded_length([rows.design, rows.response])
+    longer = jax.tree.map(lambda a: with_length(a, length) if a.ndim else a, rows)
+    fields = longer._asdict() if isinstance(longer, Observed) else vars(longer)
+    weights = with_length(np.asarray(rows.weights) * (length / n), length, 0)
+    return jax.device_put(fields | {"weights": weights})
+
+
+def sample_average(F: Callable[..., Array], rows: Observed) -> SampleAverage:
+    problem, samples = Problem(F, Reals(rows.design.shape[1])), rows.scenarios
+    return problem._sample_average(samples, 1, [None] * len(samples)).with_weights(rows.weights)
+
+
 @record
 class Responses(RowsWithVariance):
     """A regression's rows. Each field is a number or has one for each row. Weights have mean 1."""
 
-    design: Float[Array, "n q"]
+    design: Any
     response: Column
     weights: Column
+    offset: Column | None = dataclasses.field(default=None, kw_only=True)
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, fit: Fit, rows: Observed) -> Self: ...
 
     def _of(self, F: Callable[..., Array]) -> SampleAverage:
-        problem, samples = Problem(F, Reals(self.design.shape[1])), (self.design, self.response)
-        return problem._sample_average(samples, 1, [None, None]).with_weights(self.weights)
+        return sample_average(F, Observed(self.design, self.response, self.weights, self.offset))
+
+    def _summed(self, term: Callable[..., T], truth: Vector, a: Vector, own: Column) -> T:
+        """Add up `term(scores, responses, squares, own)` over blocks of rows.
+
+        The scores are at the truth. The squares are those of the rows' parts in a @ f_n.
+        """
+        leaves, structure = jax.tree.flatten((self.design, self.response, self.offset))
+        rows = SampleAverage(None, leaves, a.dtype, True, True).with_weights(self.weights)
+
+        def of_block(block: SampleAverage, own: Column) -> T:
+            design, response, offset = jax.tree.unflatten(structure, block.data)
+            scores = times(design, truth) + (0 if offset is None else offset)
+            return term(scores, response, (block.weights * times(design, a)) ** 2, own)
+
+        return rows.total(of_block, len(a), own)
 
     @property
     @abc.abstractmethod
@@ -57,13 +121,11 @@ class Responses(RowsWithVariance):
     def _totals(self, truth: Vector, a: Vector) -> Moments:
         """Sum the moments of the rows' parts in a @ f_n."""
 
-        def totals(block: SampleAverage, own: Column) -> Moments:
-            design, response = block.data
-            variance, excess, error = self._moments(dot(design, truth), response, own)
-            squares = (block.weights * dot(design, a)) ** 2
+        def totals(scores: Column, response: Column, squares: Column, own: Column) -> Moments:
+            variance, excess, error = self._moments(scores, response, own)
             return Moments(dot(squares, variance), dot(squares, excess), dot(squares**2, error))
 
-        return self.f_n.total(totals, len(a), self._own)
+        return self._summed(totals, truth, a, self._own)
 
     def variance(self, truth: Vector, a: Vector) -> Scalar:
         return self._totals(truth, a).variance / jnp.sum(self.weights) ** 2
@@ -72,20 +134,16 @@ class Responses(RowsWithVariance):
         _, excess, squared_error = self._totals(truth, a)
         return ratio_or_zero(-excess, safe_sqrt(squared_error))
 
-    def _padded(self) -> Self:
-        """The same with rows of no weight added, so that another n needs no new program."""
-        if not may_be_padded(self):
-            return self
-        n, length = len(self.weights), padded_length(self.f_n.data)
-        longer = jax.tree.map(lambda a: with_length(a, length) if a.ndim else a, self)
-        weights = with_length(np.asarray(self.weights) * (length / n), length, 0)
-        return jax.device_put(dataclasses.replace(longer, weights=weights))
+    def _may_matter(self, fit: Fit) -> bool:
+        return True
 
     def kept_by(self, fit: Fit) -> Fit:
         """Attach these rows to a fit, unless its covariance is taken as given."""
-        return (
-            fit if fit._jackknife is None else dataclasses.replace(fit, _kept_rows=self._padded())
-        )
+        if fit._jackknife is None or not self._may_matter(fit):
+            return fit
+        design = SparseRows.of(self.design) if is_sparse(self.design) else self.design
+        rows = dataclasses.replace(self, design=design)
+        return dataclasses.replace(fit, _kept_rows=dataclasses.replace(rows, **_padded(rows)))
 
 
 def is_fitted_exactly(xp: ModuleType, residuals: Column, terms: Column, weights: Column) -> Column:
@@ -108,18 +166,15 @@ class Shares(Responses):
     counts: Column  # The trials behind each, or 0 if its variance is not known.
 
     @classmethod
-    def of(cls, fit: Fit, design: Array, response: Column, weights: Column, trials: Column) -> Self:
-        """Gather the rows.
-
-        A share without `trials` is one trial if it is 0 or 1, or shows no noise.
-        """
-        xp, design, y, weights, trials, x = in_numpy_if_readable(
-            design, response, weights, trials, fit.x
+    def of(cls, fit: Fit, rows: Observed) -> Self:
+        """A share without `trials` is one trial if it is 0 or 1, or shows no noise."""
+        xp, y, weights, trials, scores = in_numpy_if_readable(
+            rows.response, rows.weights, rows.trials, rows.scores(fit)
         )
-        residuals = y - (1 + xp.tanh(xp.dot(design, x) / 2)) / 2
+        residuals = y - (1 + xp.tanh(scores / 2)) / 2
         is_exact = is_fitted_exactly(xp, residuals, xp.ones_like(y), weights)
         counts = xp.where(trials > 0, trials, xp.where((y == 0) | (y == 1), 1, is_exact))
-        return cls(design, y, weights, counts)
+        return cls(rows.design, y, weights, counts, offset=rows.offset)
 
     @property
     def f_n(self) -> SampleAverage:

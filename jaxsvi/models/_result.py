@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -23,11 +23,13 @@ from jaxsvi._inference.intervals.reading import MethodChoice
 from jaxsvi._inference.kinks import EstimatedConstraints
 from jaxsvi._linalg import dot
 from jaxsvi._precision import keeps_precision
+from jaxsvi._sets.parsing import Vocabulary
 from jaxsvi._trees import over_axes, record, static
 from jaxsvi._types import Numbers
 from jaxsvi.models._design import Predictors
+from jaxsvi.models._effects import FittedEffects
 from jaxsvi.models._measures import Measures
-from jaxsvi.models._prediction import Prediction, predict
+from jaxsvi.models._prediction import fitted_means, predict
 
 
 class Smoothing(NamedTuple):
@@ -46,9 +48,10 @@ class ModelFit(Result):
     coefficient in two, traffic solves for path flows, and an intercept is taken at the mean row.
     A regression's free columns are made orthogonal if they are nearly dependent.
 
-    A target `of` is "x"; a differentiable function of the estimates; "value", "multipliers" or
-    "shadow_prices", as in `Fit`; or the "return" or the "risk" of the best portfolio. A function
-    may take a scenario too, for `newsvendor`, `minimum_cvar` and `from_cvxpy`. For z, use `fit`.
+    A target `of` is "x"; linear text; a differentiable function of the estimates; "value",
+    "multipliers" or "shadow_prices", as in `Fit`; or the "return" or the "risk" of the best
+    portfolio. A function may take a scenario too, for `newsvendor`, `minimum_cvar` and
+    `from_cvxpy`. For z, use `fit`.
 
     Attributes:
         fit: The underlying `Fit`.
@@ -92,7 +95,7 @@ class ModelFit(Result):
     @property
     def value(self) -> Float[Array, "*batch"]:
         """The sample mean of the loss that the model minimises, with its hinges exact."""
-        return self.fit.value
+        return self._fit_with_a_value().value
 
     @property
     def constraints(self) -> EstimatedConstraints:
@@ -115,11 +118,12 @@ class ModelFit(Result):
     def predict(
         self,
         X: Numbers,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
+        offset: Numbers | None = None,
         method: MethodChoice = "robust",
         simultaneous: bool = False,
-    ) -> Prediction:
+    ) -> Any:
         """Give a regression's fitted means, with intervals that allow for its constraints.
 
         The intervals are for the mean, and not for a new response. `logistic` gives
@@ -128,31 +132,51 @@ class ModelFit(Result):
         Args:
             X: The predictors, with no column for an intercept; for a formula, a table or a dict
                 of columns.
-            level, method: As in `confidence_interval`.
+            level: The confidence level; or None for the means alone, which takes no search. A fit
+                with absorbed effects has only those.
+            offset: These rows' offsets. By default, one that was text is taken from X, and any
+                other is zero.
+            method: As in `confidence_interval`.
             simultaneous: Whether the intervals must hold at all these rows at once.
 
         Returns:
-            The `Prediction`.
+            The `Prediction`; or if `level` is None, the array of means.
 
         Examples:
             >>> table = {"dose": [1, 1, 2, 2, 3, 3], "y": [1, 3, 0, 2, 5, 7]}
             >>> curve = svi.models.least_squares("y ~ C(dose)", table, "increasing(dose)")
             >>> curve.predict({"dose": [1, 3]}).estimate.round(6).tolist()
             [1.5, 6.0]
+            >>> curve.predict({"dose": [2]}, level=None).round(6).tolist()
+            [1.5]
         """
         if self._predictors is None:
             raise ValueError(
                 "`predict` is for the regressions. For a function of the estimates, use "
                 "`confidence_interval(of=...)`."
             )
+        if level is None:
+            return fitted_means(self.x, self._predictors, X, offset)
         return predict(
             self.x,
             lambda level, of: self.confidence_interval(level, of=of, method=method),
-            self._predictors.rows(X),
+            self._predictors,
+            X,
+            offset,
             read_level(level),
             simultaneous=simultaneous,
-            is_logistic=self._predictors.is_logistic,
         )
+
+    @property
+    def _effects(self) -> FittedEffects | None:
+        return None if self._predictors is None else self._predictors.effects
+
+    def _fit_with_a_value(self) -> Fit:
+        if self._effects:
+            raise ValueError(
+                "A fit with absorbed effects has no `value`, since that would depend on them all."
+            )
+        return self.fit
 
     def optimality_gap(self, level: float = 0.95) -> Float[Array, " *batch"]:
         """Bound how much the true mean loss at the estimates exceeds the true optimal value.
@@ -168,19 +192,25 @@ class ModelFit(Result):
             >>> print(f"{mean.optimality_gap(0.9):.0f}")  # (2.92 × 1.528)² / 2
             10
         """
-        return self.fit.optimality_gap(level)
+        return self._fit_with_a_value().optimality_gap(level)
 
     @property
     def _target_names(self) -> tuple[str, ...]:
         measures = ("return", "risk") if self._measures else ()
         return "x", "multipliers", "shadow_prices", "value", *measures
 
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        if self._predictors is None:
+            return Vocabulary(self.names)
+        return self._predictors.vocabulary(self.names)
+
     def _quantity(self, of: str, function: Program | None) -> Quantity:
         if of == "x":
             return self._of_estimates(function)
         if self._measures and of in ("return", "risk"):
             return self._measures.quantity(self.fit, of)
-        return FitQuantity.of(self.fit, of, None)
+        return FitQuantity.of(self._fit_with_a_value() if of == "value" else self.fit, of, None)
 
     def _mean_of(self, function: Callable[..., Numbers]) -> Quantity:
         if self._predictors is not None:
@@ -195,7 +225,8 @@ class ModelFit(Result):
 
     def _summary(self, level: float, method: IntervalMethod) -> Summary:
         summary = summarise(self._of_estimates(None), self.x, level, method)
-        return dataclasses.replace(summary, notes=summary.notes + self._width_notes())
+        own = self._effects.notes() if self._effects else self._width_notes()
+        return dataclasses.replace(summary, notes=summary.notes + own)
 
     def _width_notes(self) -> list[str]:
         if self.width is None or self.status.ndim or not (self.ok and np.any(self.width)):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxsvi._data.cells import spells_number
 from jaxsvi._data.labels import Names, nearest_names
 from jaxsvi._sets.parsing import Level, Vocabulary
-from jaxsvi.models._formula import Materialised, as_evaluated
+from jaxsvi.models._formula import Formula, as_evaluated
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -40,14 +39,15 @@ def _spellings(stems: set[str], level: object) -> Iterator[str]:
         yield level
 
 
-def _levels(made: Materialised, spec: "ModelSpec") -> dict[str, Level]:
+def _levels(formula: Formula, spec: "ModelSpec") -> dict[str, Level]:
     found: dict[str, Level] = {}
     for factor, picked in _main_effects(spec).items():
         if factor not in spec.factor_contrasts:
             continue
         levels = spec.factor_contrasts[factor].levels
         relative_to = str(factor) if len(picked) < len(levels) else None
-        stems = {str(factor), *set(map(str, spec.factor_variables[factor])) & set(made.table)}
+        columns = set(map(str, spec.factor_variables[factor])) & set(formula.variables)
+        stems = {str(factor), *columns}
         interacts = sum(factor in term.factors for term in spec.terms) > 1
         for level, row in zip(levels, _effects(spec, factor, picked), strict=True):
             for name in _spellings(stems, level):
@@ -58,10 +58,10 @@ def _levels(made: Materialised, spec: "ModelSpec") -> dict[str, Level]:
     return found
 
 
-def _positions(made: Materialised, factor: Any, variable: str, levels: list) -> np.ndarray:
+def _positions(formula: Formula, factor: Any, variable: str, levels: list) -> np.ndarray:
     if all(isinstance(level, Real | np.bool_) for level in levels):
         return np.array(levels, float)
-    is_ordered = variable in made.formula.factors and made.table[variable].cat.ordered
+    is_ordered = variable in formula.ordered
     if not (is_ordered or "levels=" in _bare(factor) or levels != sorted(levels)):
         raise ValueError(
             f"The levels of {variable!r} have no order but the alphabet's, {levels}. Write "
@@ -97,18 +97,18 @@ def _knots(spec: "ModelSpec", factor: Any, kind: str) -> list[float]:
 
 
 def _polygon(
-    made: Materialised, spec: "ModelSpec", kind: str, variable: str
+    formula: Formula, spec: "ModelSpec", kind: str, variable: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Places along the variable, and a row for the curve's height at each."""
     name, effects = re.escape(_bare(variable)), _main_effects(spec)
     own = [f for f in effects if re.fullmatch(rf"{name}|(bs|C)\({name}(,.*)?\)", _bare(f))]
-    columns = {str(v) for f in own for v in spec.factor_variables[f]} & set(made.table)
+    columns = {str(v) for f in own for v in spec.factor_variables[f]} & set(formula.variables)
     uses = spec.term_variables.items()
     terms = [str(term) for term, names in uses if set(map(str, names)) & (columns or {variable})]
     if not terms and not own:
         raise ValueError(
             f"The formula has no predictor {variable!r}. "
-            f"{nearest_names(variable, made.formula.variables)}"
+            f"{nearest_names(variable, formula.variables)}"
         )
     if len(own) != 1 or len(terms) > 1:
         raise ValueError(
@@ -119,14 +119,14 @@ def _polygon(
     (factor,), picked = own, effects[own[0]]
     if factor in spec.factor_contrasts:
         levels = list(spec.factor_contrasts[factor].levels)
-        return _positions(made, factor, variable, levels), _effects(spec, factor, picked)
+        return _positions(formula, factor, variable, levels), _effects(spec, factor, picked)
     if _bare(factor) == _bare(variable) and len(picked) == 1:
         return np.arange(2.0), np.vstack([0 * picked, picked])
     return _control_points(_knots(spec, factor, kind), picked)
 
 
-def _shape(made: Materialised, spec: "ModelSpec", kind: str, variable: str) -> np.ndarray:
-    places, heights = _polygon(made, spec, kind, variable.strip().strip("`"))
+def _shape(formula: Formula, spec: "ModelSpec", kind: str, variable: str) -> np.ndarray:
+    places, heights = _polygon(formula, spec, kind, variable.strip().strip("`"))
     order = np.argsort(places, kind="stable")
     rows, steps = np.diff(heights[order], axis=0), np.diff(places[order])[:, None]
     if kind in ("convex", "concave"):
@@ -134,6 +134,13 @@ def _shape(made: Materialised, spec: "ModelSpec", kind: str, variable: str) -> n
     return -rows if kind in ("increasing", "convex") else rows
 
 
-def vocabulary(made: Materialised, names: Names) -> Vocabulary:
-    spec = made.formula.spec
-    return Vocabulary(names, _levels(made, spec), partial(_shape, made, spec))
+def vocabulary(formula: Formula, names: Names) -> Vocabulary:
+    spec = formula.spec
+    # An intercept that effects have absorbed has a column, but no coefficient.
+    own = slice(-len(names), None)
+    levels = _levels(formula, spec)
+    return Vocabulary(
+        names,
+        {name: level._replace(row=level.row[own]) for name, level in levels.items()},
+        lambda kind, variable: _shape(formula, spec, kind, variable)[:, own],
+    )

@@ -131,7 +131,9 @@ def traffic(
             "`free_flow` or `congestion`, of shape (n, links)."
         )
     else:
-        n, links = require_matrix("free_flow", growth if growth.ndim == 2 else base, "(n, links)")
+        n, links = require_matrix(
+            "free_flow", (growth if growth.ndim == 2 else base).shape, "(n, links)"
+        )
     demand = trips[0] if is_uncertain else as_numbers("demand", demand).reshape(-1)
     if served.ndim != 1 or uses.shape != (links, len(served)):
         raise ValueError(

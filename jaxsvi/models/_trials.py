@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,8 +13,6 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from jaxsvi._backend import entry_point
-from jaxsvi._data.frames import to_pandas
-from jaxsvi._data.labels import nearest_names
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._inference.covariance.estimators import Sample
 from jaxsvi._inference.covariance.jackknife import Jackknife, Kept
@@ -21,6 +20,7 @@ from jaxsvi._linalg import dot, gram, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._trees import choose, in_numpy_if_readable, record
 from jaxsvi._types import Matrix, Numbers, Vector
+from jaxsvi.models._columns import column_of
 from jaxsvi.models._responses import Column, Shares, variance_of_a_trial
 
 _NAME = r"\s*(`[^`]*`|[^\W\d]\w*)\s*"
@@ -37,16 +37,10 @@ def named_trials(X: Any, y: Any, trials: Any) -> tuple[Any, Any]:
         raise ValueError(f"The formula {X!r} counts the failures, so leave out `trials`.")
     if not (counts or isinstance(trials, str)):
         return X, trials
-    if not isinstance(X, str):
-        raise ValueError("`trials` can name a column only with a formula and its table.")
-    table = to_pandas("y", y)
     names = [name.strip("`") for name in counts.groups()[:2]] if counts else [trials]
-    for name in names:
-        if name not in table.columns:
-            raise ValueError(
-                f"The table has no column {name!r}. {nearest_names(name, tuple(table.columns))}"
-            )
-    columns = read_array("trials", table[names])
+    columns = np.column_stack(
+        [read_array("trials", column_of("trials", X, y, name)) for name in names]
+    )
     if counts and np.any(columns < 0):
         raise ValueError(
             f"The counts of {X!r} are negative in row {np.argwhere(columns < 0)[0, 0]}."
@@ -59,7 +53,7 @@ def _require(holds: np.ndarray, message: str, values: np.ndarray, advice: str = 
         raise ValueError(f"{message}, but is {values[row]:g} in row {row}.{advice}")
 
 
-def as_shares(response: Column, trials: Numbers | None) -> tuple[Column, Column | None]:
+def as_shares(name: str, response: Column, trials: Numbers | None) -> tuple[Column, Column | None]:
     """The share of successes in each row, and its trials. Traced ones are NaN if invalid."""
     counts: Any = np.ones(()) if trials is None else read_array("trials", trials)
     if counts.shape not in ((), response.shape):
@@ -70,13 +64,13 @@ def as_shares(response: Column, trials: Numbers | None) -> tuple[Column, Column 
     counts = xp.broadcast_to(counts, y.shape).astype(y.dtype)
     is_count, is_in_range = (counts >= 0) & (counts % 1 == 0), (y >= 0) & (y <= counts)
     if xp is np and trials is None:
-        _require(is_in_range, "`y` must be between 0 and 1", y, " For counts, pass `trials`.")
+        _require(is_in_range, f"{name} must be between 0 and 1", y, " For counts, pass `trials`.")
     elif xp is np:
         require_finite({"trials": counts})
         _require(is_count, "`trials` must be a whole number, and not negative", counts)
-        _require(is_in_range, "`y` must be between 0 and `trials`", y)
+        _require(is_in_range, f"{name} must be between 0 and `trials`", y)
         advice = " For shares, multiply them by the trials."
-        _require(np.abs(y - y.round()) <= 1e-6 * counts, "`y` must count successes", y, advice)
+        _require(np.abs(y - y.round()) <= 1e-6 * counts, f"{name} must count successes", y, advice)
     shares = xp.where(is_count & is_in_range, y / xp.maximum(counts, 1), xp.nan)
     return jnp.asarray(shares), None if trials is None else counts
 
@@ -89,11 +83,15 @@ def weights_as_trials(shares: Column, weights: Numbers | None) -> Any:
     return xp.where(xp.all(are_whole) & xp.any((y > 0) & (y < 1)), counts, xp.zeros_like(y))
 
 
+def _scores(scenarios: Sequence[Any], x: Vector) -> Column:
+    return sum(scenarios[2:], dot(scenarios[0], x))
+
+
 def _deviations(
-    design: Float[Array, "n q"], weights: Column, trials: Column, x: Vector
+    design: Float[Array, "n q"], weights: Column, trials: Column, scores: Column
 ) -> Float[Array, "n q"]:
     """Each row's weighted F, if its response were a standard deviation from its mean."""
-    variances = ratio_or_zero(variance_of_a_trial(dot(design, x)), trials)
+    variances = ratio_or_zero(variance_of_a_trial(scores), trials)
     return design * (weights * safe_sqrt(variances))[:, None]
 
 
@@ -104,7 +102,8 @@ class Binomial(Sample):
     trials: Column
 
     def _estimate(self, f_n: SampleAverage, x: Vector, mean: Vector) -> Matrix:
-        return gram(_deviations(f_n.data[0], f_n.weights, self.trials, x)) / f_n.n
+        scores = _scores(f_n.data, x)
+        return gram(_deviations(f_n.data[0], f_n.weights, self.trials, scores)) / f_n.n
 
 
 @entry_point()
@@ -113,8 +112,9 @@ def over_trials(of_rows: Jackknife, rows: Shares, x: Vector) -> Jackknife:
     if of_rows.others is not None:
         return of_rows
     design, trials, zeros = rows.design, rows.counts, jnp.zeros_like(rows.counts)
-    variances, total = variance_of_a_trial(dot(design, x)), rows.trials
-    T = _deviations(design, rows.weights, trials, x)
+    scores = _scores(rows.f_n.data, x)
+    variances, total = variance_of_a_trial(scores), rows.trials
+    T = _deviations(design, rows.weights, trials, scores)
     of_trials = dataclasses.replace(
         of_rows,
         count=total,
@@ -123,10 +123,7 @@ def over_trials(of_rows: Jackknife, rows: Shares, x: Vector) -> Jackknife:
         unknown=jnp.zeros_like(of_rows.unknown),
         events=jnp.maximum(trials * variances / (1 - 3 * variances), 1),
     )
-    squares = (
-        jnp.where(rows.weights > 0, trials, 0)
-        * (rows.response - jax.nn.sigmoid(dot(design, x))) ** 2
-    )
+    squares = jnp.where(rows.weights > 0, trials, 0) * (rows.response - jax.nn.sigmoid(scores)) ** 2
     pearson, freedom = lax.stop_gradient(
         (jnp.sum(ratio_or_zero(squares, variances)), of_rows.most_degrees)
     )

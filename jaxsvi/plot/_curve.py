@@ -58,6 +58,7 @@ def curve(
     """A regression's fitted mean along one predictor, with the intervals of `predict`.
 
     If a formula has no other predictor, and `data` has its response, the rows are drawn too.
+    An offset is taken to be zero.
 
     Args:
         fit: One replicate of a regression.
@@ -99,7 +100,9 @@ def curve(
     levels, column = _levels(predictors, name, table[name]), table[name]
     points = levels or np.linspace(column.min(), column.max(), _POINTS).tolist()
     rows = require_pandas().DataFrame(held | {name: points})
-    estimate, low, high = map(np.asarray, fit.predict(rows, level, simultaneous=simultaneous))
+    estimate, low, high = map(
+        np.asarray, fit.predict(rows, level, offset=0, simultaneous=simultaneous)
+    )
 
     ax, kind = axes_for(ax), "simultaneous" if simultaneous else "pointwise"
     if levels and not all(isinstance(point, Real) for point in levels):
@@ -115,7 +118,7 @@ def curve(
         ax.fill_between(points, low, high, color="C0", alpha=0.25, lw=0, label=label)
     ax.plot(points, estimate, "o-" if levels else "-", color="C0", markersize=4, label="fit")
     response = predictors.formula.response if predictors.formula else "fitted value"
-    if len(names) == 1 and response in table:
+    if len(names) == 1 and response in table and predictors.offset is None:
         ax.plot(column.tolist(), table[response], ".", color="0.6", markersize=3, zorder=0)
     ax.set(xlabel=name.replace("$", r"\$"), ylabel=response.replace("$", r"\$"))
     legend_above_the_data(ax)

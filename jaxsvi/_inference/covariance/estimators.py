@@ -1,6 +1,7 @@
 """Estimators of Σ, the covariance of √n f_n(x)."""
 
 import abc
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxsvi._arguments import built_in, require_count
 from jaxsvi._backend import Program
 from jaxsvi._inference.covariance.groups import Groups, blocks_of_a_series
+from jaxsvi._inference.covariance.two_ways import plainly_in_two_ways
 from jaxsvi._linalg import diagonal, eigh, epsilon, gram, rounding_of
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._trees import is_traced, record, static
@@ -168,6 +170,24 @@ class NeweyWest(CovarianceEstimator):
         return gram(bartlett_sums(deviations, lags)) / (lags + 1)
 
 
+def _coded(name: str, labels: Any, count: int | None, n: int) -> tuple[Array, int]:
+    """Each row's group as a number from zero, and how many groups there are."""
+    if is_traced(labels):
+        if count is None:
+            raise ValueError(f"Traced `{name}` need `count`, the number of groups.")
+        codes = jnp.asarray(labels)
+    else:
+        plain = np.asarray(labels)
+        missing = getattr(labels, "isna", lambda: (plain != plain) | (plain == None))()  # noqa: E711
+        if np.any(missing):
+            raise ValueError(f"`{name}` has a missing label in row {np.argmax(missing)}.")
+        distinct, inverse = np.unique(plain, return_inverse=True)
+        codes, count = jax.device_put(inverse.astype(np.int32)), len(distinct)
+    if codes.shape != (n,):
+        raise ValueError(f"`{name}` must have shape ({n},), a label a row, not {codes.shape}.")
+    return codes, require_count(f"the number of `{name}`", count, least=2)
+
+
 @record
 class Clustered(CovarianceEstimator):
     """The covariance of rows that are correlated within groups, after Liang and Zeger (1986).
@@ -175,9 +195,15 @@ class Clustered(CovarianceEstimator):
     It is G / ((G - 1) n) times the sum of s_g s_gᵀ over the G groups' sums of deviations. Robust
     and uniform intervals leave out one group at a time.
 
+    With two ways, such as firms and years, it is the sum of both estimates less that of their
+    crossings (Cameron, Gelbach and Miller 2011). The default intervals take no less than either way
+    in any direction, and so does this estimate if it would be indefinite.
+
     Args:
-        groups: A label for each row. Traced labels must be integers from 0 to `count` - 1.
-        count: The number of groups. It is needed only if the labels are traced.
+        groups: A label for each row; or in a regression with a formula, the name of a column.
+            Traced labels must be integers from 0 to `count` - 1.
+        others: Likewise, for a second way. A number here is taken for `count`.
+        count: The number of groups, or a pair for two ways. Only traced labels need it.
 
     Examples:
         >>> svi.Clustered(["a", "a", "b"]).degrees_of_freedom(3)
@@ -185,41 +211,60 @@ class Clustered(CovarianceEstimator):
     """
 
     groups: Any
-    count: int | None = static(default=None)
+    others: Any = None
+    count: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.others, Integral) and int(self.others) >= 2 and self.count is None:
+            vars(self).update(others=None, count=self.others)
 
     def _prepared(self, n: int) -> "Clustered":
-        if is_traced(self.groups):
-            if self.count is None:
-                raise ValueError("Traced `groups` need `count`, the number of groups.")
-            codes, count = jnp.asarray(self.groups), self.count
-        else:
-            labels = np.asarray(self.groups)
-            missing = getattr(self.groups, "isna", lambda: (labels != labels) | (labels == None))()  # noqa: E711
-            if np.any(missing):
-                raise ValueError(f"`groups` has a missing label in row {np.argmax(missing)}.")
-            distinct, inverse = np.unique(labels, return_inverse=True)
-            codes, count = jax.device_put(inverse.astype(np.int32)), len(distinct)
-        if codes.shape != (n,):
-            raise ValueError(f"`groups` must have shape ({n},), a label a row, not {codes.shape}.")
-        return Clustered(codes, require_count("the number of `groups`", count, least=2))
+        if self.others is None:
+            codes, count = _coded("groups", self.groups, self.count, n)
+            return Clustered(codes, None, count)
+        if self.count is not None and np.shape(self.count) != (2,):
+            raise ValueError(f"With two ways, `count` must be a pair, not {self.count!r}.")
+        counts = self.count or (None, None)
+        groups, first = _coded("groups", self.groups, counts[0], n)
+        others, second = _coded("others", self.others, counts[1], n)
+        return Clustered(groups, others, (first, second))
 
     @built_in
     def degrees_of_freedom(self, n: int) -> int:
-        return (self.count or self._prepared(n).count or n) - 1
+        return int(np.min(self.count or self._prepared(n).count)) - 1
 
     def _groups(self, n: int) -> Groups:
-        return Groups("cluster", self.count or n, self.groups.astype(jnp.int32))
+        if self.others is None:
+            return Groups("cluster", self.count or n, self.groups.astype(jnp.int32))
+        second = Groups("cluster", self.count[1], self.others.astype(jnp.int32))
+        return Groups("cluster", self.count[0], self.groups.astype(jnp.int32), second)
 
     def _group_count(self, f_n: SampleAverage) -> Scalar | int:
         groups = self._groups(f_n.length)
         return groups.with_weight(f_n.weights) if f_n.is_weighted else groups.count
 
+    def _estimate(self, f_n: SampleAverage, x: Vector, mean: Vector) -> Matrix:
+        if self.others is None:
+            return super()._estimate(f_n, x, mean)
+        return self._of_two_ways(_deviations(f_n, x), f_n.weights) / f_n.n
+
+    def _of_two_ways(self, deviations: Float[Array, "n q"], weights: Float[Array, " n"]) -> Matrix:
+        """Each way's sum of products has its own factor G / (G - 1)."""
+        groups = self._groups(len(deviations))
+        ways = (*groups.ways, groups.crossings())
+        products = plainly_in_two_ways(*(way.products(deviations, weights) for way in ways))
+        return jnp.where(groups.are_in_range(), products, jnp.nan)
+
     @built_in
     def sum_of_products(self, deviations: Float[Array, "n q"]) -> Matrix:
-        coded = self._prepared(len(deviations))
-        groups = coded._groups(len(deviations))
-        in_range = jnp.all((coded.groups >= 0) & (coded.groups < groups.count))
-        return jnp.where(in_range, gram(groups.sums(deviations)), jnp.nan)
+        n = len(deviations)
+        coded = self._prepared(n)
+        if self.others is not None:
+            freedom = coded.degrees_of_freedom(n)
+            products = coded._of_two_ways(deviations, jnp.ones(n, deviations.dtype))
+            return products * freedom / (freedom + 1)
+        groups = coded._groups(n)
+        return jnp.where(groups.are_in_range(), gram(groups.sums(deviations)), jnp.nan)
 
 
 @record

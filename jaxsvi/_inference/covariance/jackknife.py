@@ -8,7 +8,7 @@ weight. R inverts n J = ∑ J_g on the fit's face. Without the group, one Newton
     corrected Σ = (G - 1) / (G n) ∑ U_g U_gᵀ   `Jackknife.covariance`
     the leverage h_g                           `kept_groups`
     the most that ν can be                     `most_degrees`
-    ν for a target, and its critical value     `degrees_of_freedom`, `critical_values`
+    ν for a target, and its critical value     `shares_of`, `degrees_of_freedom`, `critical_values`
 
 H stands for J_g R. `groups.py` cuts a series into blocks, and `series.py` has what differs for it.
 `leave_out.py` finds T_g cheaply for many groups, and for some rows only approximately. `passes.py`
@@ -16,6 +16,7 @@ runs over the data, and picks the rows to keep. `calibration.py` makes an interv
 target moves with `Jackknife.unknown`.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._inference.covariance.series import for_persistence
+from jaxsvi._inference.covariance.two_ways import in_two_ways
 from jaxsvi._inference.quantiles import CriticalValues
 from jaxsvi._linalg import (
     diagonal,
@@ -135,6 +137,11 @@ class Kept(NamedTuple):
     share: Float[Array, " g"]  # p_g
     essential: Int[Array, " g"]  # Its index if I - H is singular (unknown noise), or else -1.
 
+    @property
+    def one_less_leverage(self) -> Float[Array, " g"]:
+        """Every group takes its share in the mean of F, even where it does not move x."""
+        return 1 - jnp.maximum(self.leverage, self.share)
+
 
 def kept_groups(
     groups: LeftOut, index: Int[Array, " g"], weights: Float[Array, " g"], n: Scalar, plain: Matrix
@@ -174,6 +181,26 @@ class Jackknife:
     neighbours: Float[Array, "2 q q"] | None = None
     # For binomial trials: each ψ_g⁴ is divided by this, to give that law's kurtosis.
     events: Float[Array, " g"] | None = None
+    # For two-way clusters: the other way's jackknife, and Σ of the cells in which they cross.
+    second: "Jackknife | None" = None
+    of_cells: Matrix | None = None
+
+    @property
+    def ways(self) -> list["Jackknife"]:
+        return [self] if self.second is None else [self, self.second]
+
+    @property
+    def essential(self) -> Int[Array, "*batch groups"]:
+        """As in `Kept`. A second way's groups are numbered after the first's."""
+        if self.second is None:
+            return self.kept.essential
+        own, more = self.kept.essential, self.second.kept.essential
+        return jnp.concatenate([own, jnp.where(more < 0, -1, more + own.shape[-1])], axis=-1)
+
+    @property
+    def rest_count(self) -> Scalar:
+        """How many rows were not kept, or 1 if all were."""
+        return jnp.maximum(self.count - jnp.sum(self.kept.share > 0, dtype=self.count.dtype), 1)
 
     @property
     def values(self) -> Float[Array, "g q"]:
@@ -185,7 +212,20 @@ class Jackknife:
         products = products if self.others is None else products + self.others
         # A component without noise has none after a step, whatever rounding says.
         products = jnp.where(self.is_noisy[:, None] & self.is_noisy[None], products, 0)
-        return products * (self.count - 1) / (self.count * self.n)
+        own = products * (self.count - 1) / (self.count * self.n)
+        if self.second is None or self.of_cells is None:
+            return own
+        return in_two_ways(own, self.second.covariance, self.of_cells)
+
+
+def of_both_ways(first: Jackknife, second: Jackknife, of_cells: Matrix) -> Jackknife:
+    return dataclasses.replace(
+        first,
+        most_degrees=jnp.minimum(first.most_degrees, second.most_degrees),
+        unknown=first.unknown + second.unknown,
+        second=second,
+        of_cells=of_cells,
+    )
 
 
 class DegreesOfFreedom(NamedTuple):
@@ -214,45 +254,60 @@ def _variance_shares(
     return w + left * kept.share, left * (1 - jnp.sum(kept.share))
 
 
-def degrees_of_freedom(
-    jackknife: Jackknife, values: Float[Array, "g q"], n_J: Matrix, a: Vector
-) -> DegreesOfFreedom:
-    """For the target that moves as aᵀ F does. `values` are the jackknife's, which targets share.
+class Shares(NamedTuple):
+    """How the variance of a target is divided among the groups."""
 
-    Both are Satterthwaite's approximation. Few influential rows can all look quiet by chance, which
-    only the second, after Bell and McCaffrey (2002), allows for.
-    """
+    by_values: Float[Array, " g"]  # ψ² / ∑ ψ²
+    by_design: Float[Array, " g"]  # w_g
+    of_the_rest: Float[Array, " 2"]  # Both, for the rows that were not kept.
+    unbiased: Scalar  # This and the next are as in `DegreesOfFreedom`.
+    inflation: Scalar
+
+
+def shares_of(jackknife: Jackknife, values: Float[Array, "g q"], n_J: Matrix, a: Vector) -> Shares:
+    """For the target that moves as aᵀ F does. `values` are the jackknife's, which targets share."""
     kept, count = jackknife.kept, jackknife.count
     # Where the noises in a target cancel, their rounding must not set its degrees of freedom.
     squares = unless_cancelled(dot(values, a), dot(jnp.abs(values), jnp.abs(a))) ** 2  # ψ²
     rest = 0 if jackknife.others is None else dot(a, dot(jackknife.others, a))
     rest = jnp.where(jnp.any(squares > 0), rest, 0).astype(a.dtype)
-    rest_count = jnp.maximum(count - jnp.sum(kept.share > 0, dtype=count.dtype), 1)
     total = jnp.sum(squares) + rest
     parts, rest_part = ratio_or_zero(squares, total), ratio_or_zero(rest, total)
-    # ν = 3 (∑ ψ²)² / ∑ ψ⁴ - 1. The rows that were not kept count as normal.
-    fourths = parts**2 if jackknife.events is None else parts**2 / jackknife.events
-    by_values = ratio_or_zero(3, jnp.sum(fourths) + 3 * rest_part**2 / rest_count) - 1
-
     size = dot(jnp.abs(a), dot(jnp.abs(n_J), jnp.abs(a)))
-    curvature = unless_cancelled(dot(a, dot(n_J, a)), size)
-    w, rest_share = _variance_shares(kept, squares, curvature)
-    # Every group takes its share in the mean of F, even where it does not move x.
-    one_less_h = 1 - jnp.maximum(kept.leverage, kept.share)
-    # 1 / ν = ∑ w² / (1 - h).
-    spread = jnp.sum(ratio_or_zero(w**2, jnp.maximum(one_less_h, w)))
-    by_design = 1 / (spread + rest_share**2 / rest_count)
-    unbiased_share = jnp.sum(parts * one_less_h) * count / (count - 1) + rest_part
-
-    most = jnp.maximum(jackknife.most_degrees, 1)
-    by_values, by_design = jnp.where(
-        total > 0, jnp.clip(jnp.stack([by_values, by_design]), 1, most), most
-    )
+    w, rest_share = _variance_shares(kept, squares, unless_cancelled(dot(a, dot(n_J, a)), size))
+    unbiased = jnp.sum(parts * kept.one_less_leverage) * count / (count - 1) + rest_part
     inflation = jnp.ones_like(total)
     if jackknife.neighbours is not None:
         inflation = for_persistence(dot(dot(jackknife.neighbours, a), a), len(squares), jackknife.n)
-    unbiased_share = jnp.where(total > 0, unbiased_share, 1)
-    return DegreesOfFreedom(by_values, by_design, unbiased_share, inflation)
+    unbiased = jnp.where(total > 0, unbiased, 1)
+    return Shares(parts, w, jnp.stack([rest_part, rest_share]), unbiased, inflation)
+
+
+def degrees_of_freedom(jackknife: Jackknife, shares: Shares) -> DegreesOfFreedom:
+    """Satterthwaite's approximation, in two ways.
+
+    Few influential rows can all look quiet by chance, which only the second, after Bell and
+    McCaffrey (2002), allows for.
+    """
+    parts, w, of_the_rest = shares[:3]
+    rest_of_values, rest_of_design = of_the_rest**2 / jackknife.rest_count
+    # ν = 3 (∑ ψ²)² / ∑ ψ⁴ - 1. The rows that were not kept count as normal.
+    fourths = parts**2 if jackknife.events is None else parts**2 / jackknife.events
+    by_values = ratio_or_zero(3, jnp.sum(fourths) + 3 * rest_of_values) - 1
+    # 1 / ν = ∑ w² / (1 - h).
+    spread = jnp.sum(ratio_or_zero(w**2, jnp.maximum(jackknife.kept.one_less_leverage, w)))
+    by_design = 1 / (spread + rest_of_design)
+    most = jnp.maximum(jackknife.most_degrees, 1)
+    by_values, by_design = jnp.where(
+        jnp.any(parts > 0), jnp.clip(jnp.stack([by_values, by_design]), 1, most), most
+    )
+    return DegreesOfFreedom(by_values, by_design, shares.unbiased, shares.inflation)
+
+
+def least_of(ways: list[DegreesOfFreedom]) -> DegreesOfFreedom:
+    """For clusters in several ways, what gives the widest intervals."""
+    by_values, by_design, share, inflation = map(jnp.stack, zip(*ways, strict=True))
+    return DegreesOfFreedom(by_values.min(0), by_design.min(0), share.max(0), inflation.max(0))
 
 
 def critical_values(

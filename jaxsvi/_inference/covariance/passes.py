@@ -13,6 +13,7 @@ from jaxsvi._inference.covariance.jackknife import (
     corrected_values,
     kept_groups,
     most_degrees,
+    of_both_ways,
     own_corrected_values,
 )
 from jaxsvi._inference.covariance.series import cosine_products, neighbour_products
@@ -32,7 +33,8 @@ def numbers_kept(groups: Groups | None, q: int) -> int:
     """About how many the jackknife adds to a fit."""
     if groups is None:
         return 0
-    return (kept_rows(groups.count, q) if groups.kind == "row" else groups.count) * (q + 4) + q**2
+    count = sum(way.count for way in groups.ways)
+    return (kept_rows(count, q) if groups.kind == "row" else count) * (q + 4) + q**2
 
 
 def _influential_rows(
@@ -52,6 +54,19 @@ def _influential_rows(
     return lax.top_k(scores, kept_rows(f_n.length, q))[1], traces
 
 
+def leave_rows_out(
+    chosen: SampleAverage,
+    index: Int[Array, " g"],
+    traces: Float[Array, " g"],
+    newton: NewtonStep,
+    plain: Matrix,
+) -> tuple[Kept, Float[Array, "q probes"]]:
+    """What a fit keeps of these rows, and the directions whose noise they cannot show."""
+    rows, needs_solve = leave_out.by_one_product(chosen, newton, traces)
+    rows = leave_out.with_exact_rows(chosen, newton, rows, needs_solve)
+    return kept_groups(rows, index, chosen.weights, newton.n, plain), rows.unknown
+
+
 def _of_rows(
     f_n: SampleAverage, newton: NewtonStep, plain: Matrix
 ) -> tuple[Kept, Float[Array, "q probes"], Matrix | None]:
@@ -69,10 +84,7 @@ def _of_rows(
 
         others = f_n.total(products, q, traces, jnp.zeros(length, bool).at[index].set(True))
         chosen, traces = f_n[index], traces[index]
-    rows, needs_solve = leave_out.by_one_product(chosen, newton, traces)
-    rows = leave_out.with_exact_rows(chosen, newton, rows, needs_solve)
-    kept = kept_groups(rows, index, chosen.weights, n, plain)
-    return kept, rows.unknown, others
+    return *leave_rows_out(chosen, index, traces, newton, plain), others
 
 
 def _of_series(
@@ -93,6 +105,15 @@ def run_jackknife(
     f_n: SampleAverage, newton: NewtonStep, groups: Groups, plain: Matrix
 ) -> Jackknife:
     """`plain` is the uncorrected covariance."""
+    first = _in_one_way(f_n, newton, groups, plain)
+    if groups.second is None:
+        return first
+    second = _in_one_way(f_n, newton, groups.second, plain)
+    cells = groups.crossings().products(f_n.deviations(newton.x, newton.mean), f_n.weights)
+    return of_both_ways(first, second, cells / f_n.n)
+
+
+def _in_one_way(f_n: SampleAverage, newton: NewtonStep, groups: Groups, plain: Matrix) -> Jackknife:
     if groups.kind == "row":
         kept, unknown, others = _of_rows(f_n, newton, plain)
         count = jnp.asarray(f_n.count, f_n.dtype)

@@ -45,7 +45,12 @@ def read_matrix(
 
 def cluster_labels(covariance: CovarianceChoice) -> dict[str, Any]:
     """The clusters' labels by their argument's name, as one more table whose rows must agree."""
-    return {"groups": getattr(covariance, "groups", None)}
+    return {name: getattr(covariance, name, None) for name in ("groups", "others")}
+
+
+def require_one_way(covariance: object, what: str) -> None:
+    if isinstance(covariance, Clustered) and covariance.others is not None:
+        raise ValueError(f"{what} takes clusters in one way only. Choose the coarser.")
 
 
 def is_corrected(covariance: CovarianceChoice, estimator: Estimator) -> bool:

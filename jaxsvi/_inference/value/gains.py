@@ -52,7 +52,7 @@ def corrected_noise(fit: Estimate) -> Factors:
 
 
 def has_unknown_noise(fit: Estimate) -> Flag:
-    is_essential = fit._jackknife is not None and jnp.any(fit._jackknife.kept.essential >= 0)
+    is_essential = fit._jackknife is not None and jnp.any(fit._jackknife.essential >= 0)
     return is_limited_by_one_row(fit) | is_essential
 
 

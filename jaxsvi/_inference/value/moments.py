@@ -13,6 +13,7 @@ from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.covariance.series import cosine_products, for_persistence, own_products
 from jaxsvi._linalg import dot, nonzero_or_one, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.sample_average import SampleAverage
+from jaxsvi._trees import choose
 from jaxsvi._types import Scalar, Vector
 
 
@@ -53,19 +54,45 @@ def loss_moments(
         return jnp.column_stack([own / unit, of_F])
 
     groups = groups or estimator._groups(f_n.length)
-    count = jnp.asarray(
-        f_n.count if groups.kind == "row" else groups.with_weight(f_n.weights), x.dtype
+
+    def in_one_way(way: Groups) -> LossNoise:
+        count = f_n.count if way.kind == "row" else way.with_weight(f_n.weights)
+        sums = _sums(f_n, way, deviations, len(point))
+        return noise_of_sums(*sums, jnp.asarray(count, x.dtype), f_n.n)
+
+    noise = of_all_ways([in_one_way(way) for way in groups.ways])
+    return LossMoments(mean, noise._replace(spread=unit * noise.spread))
+
+
+def of_all_ways(ways: list[LossNoise]) -> LossNoise:
+    """For two-way clusters, both variances count in full, which errs on the safe side."""
+    if len(ways) == 1:
+        return ways[0]
+    spread = jnp.hypot(*(way.spread for way in ways))
+    return choose(ways[0].spread >= ways[1].spread, *ways)._replace(
+        spread=spread,
+        loadings=ratio_or_zero(sum(way.spread * way.loadings for way in ways), spread),
+        degrees_of_freedom=jnp.minimum(*(way.degrees_of_freedom for way in ways)),
     )
-    products, cubes, fourth_powers = _sums(f_n, groups, deviations, len(point))
+
+
+def noise_of_sums(
+    products: Float[Array, " columns"],
+    cubes: Scalar,
+    fourth_powers: Scalar,
+    count: Scalar,
+    n: Scalar | int,
+) -> LossNoise:
+    """The first three arguments are as `_sums` gives them, for `count` groups."""
     skewness = ratio_or_zero(cubes, products[0] * safe_sqrt(products[0]))
     by_values = jnp.where(
         fourth_powers > 0, ratio_or_zero(3 * products[0] ** 2, fourth_powers) - 1, count
     )
-    covariances = products * (count - 1) / (count * f_n.n)
+    covariances = products * (count - 1) / (count * n)
     spread = safe_sqrt(covariances[0])
     loadings = ratio_or_zero(covariances[1:], spread)
     freedom = jnp.clip(by_values, 1, count - 1)
-    return LossMoments(mean, LossNoise(unit * spread, loadings, freedom, skewness))
+    return LossNoise(spread, loadings, freedom, skewness)
 
 
 def _sums(

@@ -17,7 +17,7 @@ from jaxsvi._fit.queries import Wanted
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.estimators import Estimator
 from jaxsvi._inference.covariance.groups import Groups
-from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
+from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels, require_one_way
 from jaxsvi._linalg import dot
 from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.samples import read_samples
@@ -68,6 +68,7 @@ def read_sampling(
             "A road network's `covariance` cannot be a matrix, since it has no fixed F. Use the "
             'default, "sample", `Clustered` or `NeweyWest`.'
         )
+    require_one_way(covariance, "A road network")
     example = jax.tree.map(lambda a: a[0].astype(dtype), SmallProblems.idle(1, n))
     beside = {**tables, "weights": weights, **cluster_labels(covariance)}
     data = read_samples(_problem(example), example.offsets, beside=beside)

@@ -12,6 +12,8 @@ from jaxsvi._inference.covariance.jackknife import (
     Jackknife,
     critical_values,
     degrees_of_freedom,
+    least_of,
+    shares_of,
 )
 from jaxsvi._inference.estimate import Estimate, is_limited_by_one_row, noisy_constraints
 from jaxsvi._inference.intervals.cell_by_cell.targets import on_basic_and_held
@@ -56,7 +58,7 @@ def calibrate(
         unscaled = directions * model.scale[None, : len(fit.z)]
         freedom = _by_jackknife(fit._jackknife, fit._n * fit.jacobian, unscaled)
         critical, binding = critical_values(table, freedom)
-        is_unknown = _has_unknown_noise(fit._jackknife, model, directions) | is_limited
+        is_unknown = has_unknown_noise(fit._jackknife, model, directions) | is_limited
         return Calibration(
             critical, jnp.where(is_unknown, 0, binding), freedom, most_rank, unscaled
         )
@@ -106,18 +108,23 @@ def _by_jackknife(
     jackknife: Jackknife, jacobian: Matrix, directions: Float[Array, "m d"]
 ) -> DegreesOfFreedom:
     """`jacobian` is summed over the rows."""
-    kept, values = jackknife.kept.share.shape[0], jackknife.values
-    chunk = 1 if is_symbolic(kept) else max(1, _CHUNK_ENTRIES // kept)
-    return map_in_chunks(
-        lambda a: degrees_of_freedom(jackknife, values, jacobian, a),
-        directions,
-        chunk,
-    )
+
+    def by_one(way: Jackknife) -> DegreesOfFreedom:
+        kept, values = way.kept.share.shape[0], way.values
+        chunk = 1 if is_symbolic(kept) else max(1, _CHUNK_ENTRIES // kept)
+        return map_in_chunks(
+            lambda a: degrees_of_freedom(way, shares_of(way, values, jacobian, a)),
+            directions,
+            chunk,
+        )
+
+    return least_of([by_one(way) for way in jackknife.ways])
 
 
-def _has_unknown_noise(
+def has_unknown_noise(
     jackknife: Jackknife, model: Linearised, directions: Float[Array, "m d"]
 ) -> Bool[Array, " m"]:
+    """Which of these combinations of the scaled F some group determines alone."""
     probes = lax.stop_gradient(jackknife.unknown * model.scale[: directions.shape[1], None])
     rounding = epsilon(probes) ** 0.5 * row_norms(directions)[:, None] * row_norms(probes.T)[None]
     return jnp.any(jnp.abs(dot(directions, probes)) > rounding, axis=1)

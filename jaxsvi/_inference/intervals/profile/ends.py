@@ -31,7 +31,7 @@ from jaxsvi._types import Flag, Integer, Scalar
 Row = Float[Array, " m"]
 
 # An end is left alone unless the real problem may move it by this share of its distance.
-_NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.1
 
 
 def has_profile(target: Target) -> bool:
@@ -56,12 +56,12 @@ def _screen(fitted: Fitted, way: Way) -> tuple[Flag, Scalar]:
     if f_n.loss is not None and not f_n.affine_in_x:
         inside = fitted.S._constraints(d.dtype).clip(point)
         force = dot(d, f_n.mean(inside) - fitted.value)
-        in_doubt &= ~(jnp.abs(force - 2 * error) <= _NEGLIGIBLE * 2 * error)
+        in_doubt &= ~(jnp.abs(force - 2 * error) <= NEGLIGIBLE * 2 * error)
     if isinstance(fitted.rows, RowsWithVariance):
         known = safe_sqrt(fitted.rows.variance(point, d))
         # Where a firm constraint keeps the model from the data, its variance may be refuted.
         is_tenable = fitted.rows.shortfall(fitted.x, d) < NEAR
-        in_doubt |= is_tenable & (2 * known >= (1 + _NEGLIGIBLE) * force)
+        in_doubt |= is_tenable & (2 * known >= (1 + NEGLIGIBLE) * force)
         guess = jnp.maximum(guess, ratio_or_zero(fitted.rows.step, fitted.n * curvature))
     return in_doubt & (guess > 0) & (guess < jnp.inf), guess
 

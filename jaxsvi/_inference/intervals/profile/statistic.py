@@ -82,9 +82,9 @@ def _cut(fitted: Fitted, way: Way, distance: Scalar) -> Cut:
     return Cut(fitted.S, way.gradient[None], (dot(way.gradient, fitted.x) + distance)[None], 0)
 
 
-def _solve_at(fitted: Fitted, way: Way, distance: Scalar) -> SolverResult:
-    """Solve with the target held this far beyond its estimate. It has no derivative."""
-    f_n, cut, start = fitted.f_n, _cut(fitted, way, distance), fitted.x + distance * way.direction
+def solve_within(fitted: Fitted, cut: Cut, start: Vector) -> SolverResult:
+    """Solve the real problem in a part of its set. It has no derivative."""
+    f_n = fitted.f_n
     if not f_n.affine_in_x:
         return by_steps(f_n.condensed(), cut, start, ProjectedNewton(max_steps=_MOST_STEPS))
     J, offset = fitted.jacobian, fitted.value - dot(fitted.jacobian, fitted.x)
@@ -100,7 +100,8 @@ def untested(fitted: Fitted, way: Way) -> Tests:
 
 def tests_at(fitted: Fitted, way: Way, distance: Scalar) -> Tests:
     """Test that the target is this far beyond its estimate. The results have no derivative."""
-    return _tests_of(fitted, way, distance, _solve_at(fitted, way, distance))
+    found = solve_within(fitted, _cut(fitted, way, distance), fitted.x + distance * way.direction)
+    return _tests_of(fitted, way, distance, found)
 
 
 def moving_squares(

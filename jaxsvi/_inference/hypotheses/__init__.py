@@ -1,0 +1,1 @@
+"""Tests of polyhedral hypotheses about x, as in "Joint tests" in docs/method.md."""

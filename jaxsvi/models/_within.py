@@ -1,0 +1,110 @@
+"""Take absorbed effects out of columns, and find how much a group's own rows decide them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from jaxsvi.models._effects import Factor
+
+_TOLERANCE = 1e-12
+
+
+class Projection:
+    """Weighted least squares on the effects.
+
+    The factor with the most levels is eliminated exactly. Conjugate gradients solve for the others,
+    in the space of their levels.
+    """
+
+    def __init__(self, factors: list[Factor], weights: np.ndarray) -> None:
+        self.factors, self.weights, n = factors, weights, len(weights)
+        self.order = np.argsort([-len(factor.levels) for factor in factors], kind="stable")
+        first, *others = (factors[k] for k in self.order)
+        self.sizes = first.sums(weights)
+        self.cuts = np.cumsum([0, *(len(factor.levels) for factor in others)])
+        if not others:
+            return
+        codes = np.column_stack([f.codes + cut for f, cut in zip(others, self.cuts, strict=False)])
+        starts, shape = len(others) * np.arange(n + 1), (n, self.cuts[-1])
+        dummies = sparse.csr_array((np.ones(codes.size), codes.ravel(), starts), shape)
+        places = np.repeat(first.codes, len(others)), codes.ravel()
+        entries = np.repeat(weights, len(others))
+        self.crossed = sparse.csr_array((entries, places), (len(self.sizes), self.cuts[-1]))
+        self.own = sparse.diags_array(others[0].sums(weights))
+        if len(others) > 1:
+            self.own = sparse.csr_array((entries, codes.ravel(), starts), shape).T @ dummies
+
+    def _others(self, of_first: np.ndarray, of_others: np.ndarray, size: float) -> np.ndarray:
+        """Solve for the others' effects, from a column's weighted sums by level."""
+        scale = self.own.diagonal() ** -0.5
+
+        def reduced(v: np.ndarray) -> np.ndarray:
+            v = scale * v
+            return scale * (self.own @ v - self.crossed.T @ (self.crossed @ v / self.sizes))
+
+        operator = linalg.LinearOperator(self.own.shape, reduced, dtype=scale.dtype)
+        right = scale * (of_others - self.crossed.T @ (of_first / self.sizes))
+        found, is_unfinished = linalg.cg(operator, right, rtol=0, atol=_TOLERANCE * size or 1)
+        if is_unfinished:
+            names = ", ".join(factor.name for factor in self.factors)
+            raise ValueError(f"The effects {names} are too weakly linked to be told apart.")
+        return scale * found
+
+    def effects(self, column: np.ndarray) -> list[np.ndarray]:
+        """Each factor's part in a column. Only their sum in each row is unique."""
+        weighted = self.weights * column
+        of_first, *of_others = (self.factors[k].sums(weighted) for k in self.order)
+        others = []
+        if of_others:
+            found = self._others(of_first, np.concatenate(of_others), (weighted @ column) ** 0.5)
+            of_first, others = of_first - self.crossed @ found, np.split(found, self.cuts[1:-1])
+        parts = [of_first / self.sizes, *others]
+        return [parts[k] for k in np.argsort(self.order)]
+
+    def residual(self, column: np.ndarray) -> np.ndarray:
+        # A huge mean would use up the tolerance.
+        rest = column - self.weights @ column / self.weights.sum()
+        for factor, part in zip(self.factors, self.effects(rest), strict=True):
+            rest -= part[factor.codes]
+        return rest
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        found = np.empty(columns.shape, order="F")
+        for own, column in zip(found.T, columns.T, strict=True):
+            own[:] = self.residual(np.ascontiguousarray(column, np.float64))
+        return found
+
+
+def _shares(factors: list[Factor], weights: np.ndarray) -> Iterator[np.ndarray]:
+    return (weights / factor.sums(weights)[factor.codes] for factor in factors)
+
+
+def leverages(factors: list[Factor], weights: np.ndarray) -> np.ndarray:
+    """Each row's leverage on the effects. It is exact for one factor, or a balanced panel."""
+    return 1 - np.prod([1 - share for share in _shares(factors, weights)], axis=0)
+
+
+def _stretch(leverage: np.ndarray) -> np.ndarray:
+    """A group that decides an effect alone has no residual there, and needs no stretch."""
+    return np.where(leverage < 1 - 1e-9, 1 - leverage, 1) ** -0.5
+
+
+def as_if_left_out(
+    factors: list[Factor], weights: np.ndarray, groups: np.ndarray | None, columns: np.ndarray
+) -> None:
+    """Stretch the columns' residuals in place, so that leaving a group out refits the effects too.
+
+    A group with the share s of a level pulls that effect towards its own mean there. So that mean
+    is stretched by 1 / √(1 - s). With no `groups`, each row is one.
+    """
+    if groups is None:
+        columns *= _stretch(leverages(factors, weights))[:, None]
+        return
+    for factor, share in zip(factors, _shares(factors, weights), strict=True):
+        pairs = groups.astype(np.int64) * len(factor.levels) + factor.codes
+        cells = np.unique(pairs, return_inverse=True)[1]
+        gain = (_stretch(np.bincount(cells, share)) - 1) / np.bincount(cells, weights)
+        for column in columns.T if gain.any() else ():
+            column += (gain * np.bincount(cells, weights * column))[cells]
