@@ -22,6 +22,7 @@ from bench.few_events import few_events, overdispersion
 from bench.harness import LEVELS, REPLICATES, pair, row
 from bench.hypotheses import events, hypotheses
 from bench.nonlinearity import nonlinearity
+from bench.rivals import rivals
 
 METHODS = ("wald_z", "robust_z", "robust_x")
 
@@ -101,6 +102,7 @@ if __name__ == "__main__":
         overdispersion,
         hypotheses,
         events,
+        rivals,
         nonlinearity,
         score_coverage.score,
     )

@@ -18,6 +18,7 @@ from bench import (
     panel_speed,
     program_speed,
     solver_speed,
+    study_speed,
     table,
 )
 from jaxsvi._backend import devices
@@ -198,6 +199,7 @@ SECTIONS = [
     *solver_speed.SECTIONS,
     *program_speed.SECTIONS,
     *panel_speed.SECTIONS,
+    *study_speed.SECTIONS,
     gpu_speed.gpu,
 ]
 

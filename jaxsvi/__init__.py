@@ -12,6 +12,11 @@ The examples in docstrings take these names as given.
 >>> def small_study():
 ...     q2, key = svi.examples.two_dimensional(), jax.random.key(0)
 ...     return svi.coverage_study(key, q2.problem, q2.sampler, n=10, replicates=8, truth=q2.z0)
+>>> def small_grid():
+...     def make(shift):
+...         sampler = lambda key, n: shift + jax.random.normal(key, (n, 2))
+...         return {"problem": means, "sampler": sampler, "n": 10, "truth": [shift, shift]}
+...     return svi.study_grid(jax.random.key(0), make, {"shift": [0, 1]}, replicates=8, null=0)
 >>> def two_roads():
 ...     days = [[[0, trips], [0, 0]] for trips in (8, 9, 11, 12)]
 ...     return svi.models.road_network([0, 0], [1, 1], days, [1, 2], 4, b=1, power=1)
@@ -28,6 +33,7 @@ from typing import TYPE_CHECKING
 from jaxsvi import models
 from jaxsvi._fit.fit import fit
 from jaxsvi._fit.fit_batch import fit_batch
+from jaxsvi._fit.on_a_tree import TreeFit
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.score_region import score_region
 from jaxsvi._fit.side_by_side import table
@@ -38,6 +44,7 @@ from jaxsvi._inference.covariance.estimators import Clustered, CovarianceEstimat
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.hypotheses.joint import HypothesisTest
 from jaxsvi._inference.intervals.method import IntervalMethod
+from jaxsvi._inference.intervals.resampling import Bootstrap, Subsampling
 from jaxsvi._inference.limit_law import LimitLaw
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid
 from jaxsvi._inference.regions.score import ScoreRegion
@@ -56,6 +63,7 @@ from jaxsvi._settings import use_all_cores, use_disk_cache
 from jaxsvi._solvers.directional import directional_derivative
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.extragradient import Extragradient
+from jaxsvi._solvers.on_a_tree import TreeSolution
 from jaxsvi._solvers.projected_newton import ProjectedNewton
 from jaxsvi._solvers.semismooth_newton import SemismoothNewton
 from jaxsvi._solvers.solution import Solution
@@ -71,6 +79,8 @@ from jaxsvi._status import (
 if TYPE_CHECKING:
     from jaxsvi import examples, plot
     from jaxsvi._study.coverage import coverage_study
+    from jaxsvi._study.grid import study_grid
+    from jaxsvi._study.grid_study import GridStudy
     from jaxsvi._study.study import Study
 else:
     __getattr__, __dir__ = _deferred(
@@ -79,6 +89,8 @@ else:
         plot="jaxsvi.plot",
         coverage_study="jaxsvi._study.coverage",
         Study="jaxsvi._study.study",
+        study_grid="jaxsvi._study.grid",
+        GridStudy="jaxsvi._study.grid_study",
     )
 
 _keep_released_names()
@@ -87,6 +99,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AffineProblem",
+    "Bootstrap",
     "Box",
     "Clustered",
     "CovarianceEstimator",
@@ -95,6 +108,7 @@ __all__ = [
     "Extragradient",
     "FailureWarning",
     "Fit",
+    "GridStudy",
     "HypothesisTest",
     "Interval",
     "IntervalMethod",
@@ -119,6 +133,9 @@ __all__ = [
     "Solver",
     "Status",
     "Study",
+    "Subsampling",
+    "TreeFit",
+    "TreeSolution",
     "TwoStageProblem",
     "coverage_study",
     "directional_derivative",
@@ -133,6 +150,7 @@ __all__ = [
     "plot",
     "score_region",
     "solve",
+    "study_grid",
     "table",
     "use_all_cores",
     "use_disk_cache",

@@ -10,7 +10,7 @@ import jax
 
 from jaxsvi import _paper
 from jaxsvi._settings import use_all_cores
-from jaxsvi._study.coverage import MOST_REPLICATES
+from jaxsvi._study.run import MOST_REPLICATES
 
 
 def _integer(least: int, most: int) -> Callable[[str], int]:
@@ -61,13 +61,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     chosen = [(name, n) for name, n in _paper.PUBLISHED if options.example in ("all", name)]
     settings = dict.fromkeys(_paper.Setting(name, options.n or n) for name, n in chosen)
     print(_paper.worked_report(), flush=True)
-    studies = {}
-    for setting in settings:
-        try:
-            studies[setting] = setting.run(options.replicates, options.seed)
-        except MemoryError as error:
-            parser.error(str(error))
-        print(f"\n{_paper.coverage_report(setting, studies[setting])}", flush=True)
+    try:
+        studies = _paper.run(list(settings), options.replicates, options.seed)
+    except MemoryError as error:
+        parser.error(str(error))
+    for setting, study in studies.items():
+        print(f"\n{_paper.coverage_report(setting, study)}", flush=True)
     if options.figures:
         _paper.save_figures(options.figures, studies, options.seed)
         print(f"\nSaved the figures in {options.figures}.")

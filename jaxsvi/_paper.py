@@ -1,5 +1,6 @@
 """The numerical section of Shu Lu's paper, reproduced beside its published counts."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jaxsvi import examples, plot
 from jaxsvi._fit.fit import fit
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.score_region import score_region
-from jaxsvi._study.coverage import coverage_study
+from jaxsvi._study.coverage import PAPERS_METHODS
+from jaxsvi._study.grid import study_grid
 from jaxsvi._study.study import Study
 from jaxsvi._tables import Table
 
@@ -32,20 +34,24 @@ class Setting(NamedTuple):
     example: str
     n: int
 
-    def run(self, replicates: int, seed: int) -> Study:
-        example = EXAMPLES[self.example]
+    def __repr__(self) -> str:
+        return f"{self.example}, n = {self.n}"
+
+
+def run(settings: Sequence[Setting], replicates: int, seed: int) -> dict[Setting, Study]:
+    key = jax.random.key(seed)
+
+    def make(setting: Setting) -> dict[str, Any]:
+        example = EXAMPLES[setting.example]
         # Each example has its own stream, which does not depend on what else is run.
-        key = jax.random.fold_in(jax.random.key(seed), list(EXAMPLES).index(self.example))
-        # As in the paper, Σ is the plain sample covariance, with no allowance for skewness.
-        return coverage_study(
-            key,
-            example.problem,
-            example.sampler,
-            n=self.n,
-            replicates=replicates,
-            truth=example.z0,
-            covariance="sample",
-        )
+        own = jax.random.fold_in(key, list(EXAMPLES).index(setting.example))
+        drawn = {"key": own, "sampler": example.sampler, "n": setting.n}
+        return drawn | {"problem": example.problem, "truth": example.z0}
+
+    # As in the paper, Σ is the plain sample covariance, with no allowance for skewness.
+    options: Any = {"replicates": replicates, "methods": PAPERS_METHODS, "covariance": "sample"}
+    grid = study_grid(key, make, {"setting": settings}, **options)
+    return dict(zip(settings, grid.studies, strict=True))
 
 
 def worked_fit() -> Fit:
@@ -96,7 +102,7 @@ def coverage_report(setting: Setting, study: Study) -> str:
     largest_error = max(error.max() for error in study.error.values())
     return "\n".join(
         [
-            f"{setting.example}, n = {setting.n}: coverage in {study.replicates:,} replicates"
+            f"{setting}: coverage in {study.replicates:,} replicates"
             + (" (the paper's counts in brackets)" if setting in PUBLISHED else ""),
             Table(columns).text(),
             *(
@@ -127,5 +133,5 @@ def save_figures(folder: Path, studies: dict[Setting, Study], seed: int) -> None
         left, right = figure.subplots(1, 2)
         plot.qq(study, ax=left)
         plot.coverage(study, ax=right)
-        figure.suptitle(f"{setting.example}, n = {setting.n}")
+        figure.suptitle(str(setting))
         figure.savefig(folder / f"{setting.example}_n{setting.n}.png", dpi=150)

@@ -10,7 +10,8 @@ import pytest
 
 import jaxsvi as svi
 from jaxsvi._backend import branches, chunks, cond_each
-from jaxsvi._study import coverage, methods, tally
+from jaxsvi._study import methods, tally
+from jaxsvi._study.inputs import read_inputs
 from tests.helpers import NATIVE_CALLS, as_on_an_accelerator, close
 from tests.lowered import loops
 
@@ -28,9 +29,7 @@ def draw(example, n, replicates):
 
 
 def study(replicates):
-    inputs, _ = coverage._read_inputs(
-        jax.random.key(0), E2.problem, E2.sampler, 50, E2.z0, None, None
-    )
+    inputs, _ = read_inputs(jax.random.key(0), E2.problem, E2.sampler, 50, E2.z0, None, None)
     chosen = methods.read_methods(["ellipsoid", "score", "wald_z", "wald_x"], robust=False)
     plan = tally.Plan((0.9,), tuple(chosen), None, 1)
     inputs = methods.with_methods(inputs, plan, chosen, 50)

@@ -18,6 +18,8 @@ RESULTS = (
     svi.Ellipsoid,
     svi.ScoreRegion,
     svi.Study,
+    svi.GridStudy,
+    svi.TreeSolution,
     svi.Interval,
     svi.HypothesisTest,
     svi.Recourse,

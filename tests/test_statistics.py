@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsvi as svi
+from jaxsvi import _paper
 from jaxsvi._paper import EXAMPLES, Setting
 
 pytestmark = pytest.mark.slow
@@ -32,7 +33,7 @@ AVERAGES = {
 
 @pytest.mark.parametrize("setting", [Setting(*key) for key in REFERENCE], ids=str)
 def test_the_papers_study(setting):
-    study = setting.run(100_000, seed=0)
+    study = _paper.run([setting], 100_000, seed=0)[setting]
     rates, expected = study.coverage, np.array(REFERENCE[setting])
     names = ("ellipsoid", "score", "wald_z_simultaneous")
     actual = np.column_stack([*(rates[name] for name in names), rates["wald_z"][:, [0, -1]]])

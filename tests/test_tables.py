@@ -14,6 +14,7 @@ from scipy import optimize, sparse
 import jaxsvi as svi
 from jaxsvi import models
 from jaxsvi._problem.samples import read_samples
+from jaxsvi._study.inputs import read_inputs
 from tests.helpers import close, daqp_solution, regression_data, squares
 
 # One shape and one kind of covariance throughout, so that the tests share a few compilations.
@@ -109,7 +110,7 @@ def test_a_start_and_a_truth_are_matched_by_name():
     def sampler(key, n):
         return jax.random.normal(key, (n, 3))
 
-    experiment, _ = svi._study.coverage._read_inputs(
+    experiment, _ = read_inputs(
         np.uint32([0, 0]), wells, sampler, 60, UPPER, None, None, list("abc")
     )
     close(experiment.z0, [0.5, 1, 2])

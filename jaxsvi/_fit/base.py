@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsvi._arguments import read_level
 from jaxsvi._backend import Program, trace
@@ -58,7 +58,7 @@ class Result(abc.ABC):
         raise ValueError("`of` takes a scenario, but for this result it must take x alone.")
 
     def _read_target(self: Any, of: Any) -> Quantity:
-        if callable(of) and _takes_a_scenario(of):
+        if callable(of) and takes_a_scenario(of):
             return self._mean_of(of)
         if callable(of):
             x = self.x
@@ -100,6 +100,8 @@ class Result(abc.ABC):
         of: TargetChoice = "x",
         method: MethodChoice = "robust",
         simultaneous: bool = False,
+        key: PRNGKeyArray | None = None,
+        draws: int | None = None,
     ) -> Interval:
         """Form intervals for the true x, or for another target.
 
@@ -119,9 +121,10 @@ class Result(abc.ABC):
                 name in backticks.
                 The interval for an optimal "value" is corrected for the sample's optimism, and is
                 "robust" or "wald".
-            method: "robust"; "uniform", for sets of up to 65,536 cells; "wald", the paper's; or an
-                `IntervalMethod` of your own.
+            method: "robust"; "uniform", for sets of up to 65,536 cells; "wald", the paper's;
+                "bootstrap" or "subsampling"; or an `IntervalMethod`.
             simultaneous: Whether all the intervals should hold at once.
+            key, draws: For those two by name, as in `Bootstrap`.
 
         Returns:
             The `low` and `high` ends, in the shape of the target. They are NaN for a failed
@@ -134,7 +137,7 @@ class Result(abc.ABC):
         """
         level, target = read_level(level), self._read_target(of)
         count = math.prod(target.shape) if simultaneous else 1
-        return target.intervals(level, read_method(method), count)
+        return target.intervals(level, read_method(method, key, draws), count)
 
     def p_value(self, null: PerVariable = 0.0, *, of: TargetChoice = "x") -> Float[Array, "..."]:
         """Find the least α at which the default interval of level 1 - α leaves `null` out.
@@ -231,12 +234,19 @@ class Result(abc.ABC):
         """
         return self._read_target(of).covariance(bool(corrected))
 
-    def summary(self, level: float = 0.95, *, method: MethodChoice = "robust") -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        method: MethodChoice = "robust",
+        key: PRNGKeyArray | None = None,
+        draws: int | None = None,
+    ) -> Summary:
         """Tabulate the estimates, intervals and constraints, with notes.
 
         Args:
-            level, method: As in `confidence_interval`. With the default method, the last column is
-                the `p_value` for a null of zero. A road network's table has none.
+            level, method, key, draws: As in `confidence_interval`. With the default method, the
+                last column is the `p_value` for a null of zero. A road network's table has none.
 
         Returns:
             An object that prints as text, and shows as HTML in a notebook.
@@ -247,13 +257,20 @@ class Result(abc.ABC):
         """
         if is_traced(self):
             raise TypeError("A summary needs numbers: call it outside `jit`, `vmap` and `grad`.")
-        return self._summary(read_level(level), read_method(method))
+        return self._summary(read_level(level), read_method(method, key, draws))
 
-    def to_frame(self, level: float = 0.95, *, method: MethodChoice = "robust") -> "pd.DataFrame":
+    def to_frame(
+        self,
+        level: float = 0.95,
+        *,
+        method: MethodChoice = "robust",
+        key: PRNGKeyArray | None = None,
+        draws: int | None = None,
+    ) -> "pd.DataFrame":
         """Give the summary's first table to pandas.
 
         Args:
-            level, method: As in `confidence_interval`.
+            level, method, key, draws: As in `confidence_interval`.
 
         Returns:
             A DataFrame with a row for each entry of x, and in a batch for each replicate too. Each
@@ -267,10 +284,10 @@ class Result(abc.ABC):
             ['estimate', 'low', 'high', 'active', 'multiplier', 'kink_distance', 'p_value',
              'standard_error']
         """
-        return self.summary(level, method=method).to_frame()
+        return self.summary(level, method=method, key=key, draws=draws).to_frame()
 
 
-def _takes_a_scenario(function: Callable[..., Numbers]) -> bool:
+def takes_a_scenario(function: Callable[..., Numbers]) -> bool:
     """Whether it cannot be called with x alone, and can be with one more argument."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -281,7 +298,7 @@ def _takes_a_scenario(function: Callable[..., Numbers]) -> bool:
 
 def _for_each_entry(name: str, value: object, target: Quantity, *fill: float) -> HostOrDevice:
     """Read an argument with a number for each entry. `fill` stands for names that a dict omits."""
-    numbers = as_numbers(name, by_name(name, value, [target.names], *fill))
+    numbers = as_numbers(name, by_name(name, target.flattened(name, value), [target.names], *fill))
     try:
         return (jnp if is_traced(numbers) else np).broadcast_to(numbers, target.shape).ravel()
     except ValueError:

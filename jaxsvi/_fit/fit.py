@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import jax
 from jaxtyping import Array, PyTree, Real
@@ -12,16 +13,19 @@ from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.means import REFITS
 from jaxsvi._fit.notes import labels_of_essential, warn_about
+from jaxsvi._fit.on_a_tree import with_layout
 from jaxsvi._fit.one_replicate import fit_one, with_its_rows, without_idle_rows
 from jaxsvi._fit.padding import padded_arguments, without_padding
 from jaxsvi._fit.result import Fit
 from jaxsvi._fit.smooth_means import Refit
+from jaxsvi._fit.source import Scenarios
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._native import counting_programs, wait_for
-from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._solvers.driver import Solver
+from jaxsvi._sources import SOURCES
 from jaxsvi._trees import in_a_trace
 from jaxsvi._types import Numbers, PerVariable
 
@@ -60,7 +64,9 @@ def fit_quietly(
                 wait_for(result)
         result = without_padding(result, arguments)
     result = without_idle_rows(with_its_rows(result, arguments.f_n))
-    return result._named(data, labels_of_essential(result, data.tables))
+    result = result._named(data, labels_of_essential(result, data.tables))
+    SOURCES[result] = Scenarios.of(arguments, data.scenarios, solver, result.n)
+    return result
 
 
 @ignoring_empty_rows("samples")
@@ -91,15 +97,17 @@ def fit(
             zero drops its row.
 
     Returns:
-        The `Fit`. A failure is reported by its `status`, and outside a trace by a warning.
+        The `Fit`, or for a pytree of sets a `TreeFit`. A failure is reported by its `status`, and
+        outside a trace by a warning.
 
     Examples:
         >>> fit = svi.fit(means, rows)
         >>> fit.x.round(3).tolist(), fit.standard_error.round(3).tolist()
         ([3.0, 0.0], [1.528, 1.528])
     """
+    problem, start, names, layout = on_a_vector(problem, start, names)
     result = fit_quietly(problem, samples, start, solver, covariance, names, weights)
     if result._exact is None:
         REFITS[result] = Refit(fit_quietly, problem, samples, covariance, weights)
     warn_about(result)
-    return result
+    return cast(Fit, with_layout(result, layout))

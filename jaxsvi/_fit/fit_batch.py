@@ -1,6 +1,7 @@
 """Fit many replicates, in chunks and on every device."""
 
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,16 +12,19 @@ from jaxsvi._backend import entry_point
 from jaxsvi._backend.replicates import map_replicates, on_all_devices, share_of
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
 from jaxsvi._fit.notes import labels_of_essential, warn_about
+from jaxsvi._fit.on_a_tree import with_layout
 from jaxsvi._fit.one_replicate import fit_one, with_its_rows, without_idle_rows
 from jaxsvi._fit.result import Fit
+from jaxsvi._fit.source import Scenarios
 from jaxsvi._inference.covariance.passes import numbers_kept
 from jaxsvi._inference.covariance.reading import CovarianceChoice, cluster_labels
 from jaxsvi._memory import require_room, results_held
 from jaxsvi._native import counting_programs, wait_for
-from jaxsvi._problem.problem import Problem
+from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._solvers.driver import Solver
+from jaxsvi._sources import SOURCES
 from jaxsvi._types import Numbers, PerVariable
 
 
@@ -69,6 +73,7 @@ def fit_batch(
         >>> svi.fit_batch(means, jnp.stack([rows, -rows]), covariance="sample").x.round(6).tolist()
         [[3.0, 0.0], [0.0, 3.0]]
     """
+    problem, start, names, layout = on_a_vector(problem, start, names)
     clusters = cluster_labels(covariance)
     data = read_samples(problem, samples, names, axes=2, beside={"weights": weights, **clusters})
     arguments = read_arguments(data, start, covariance, weights, axes=2)
@@ -97,5 +102,6 @@ def fit_batch(
             wait_for(fits)
     labels = labels_of_essential(fits, clusters)
     fits = without_idle_rows(fits)._named(data, labels)
+    SOURCES[fits] = Scenarios.of(arguments, data.scenarios, solver, fits.n)
     warn_about(fits)
-    return fits
+    return cast(Fit, with_layout(fits, layout))

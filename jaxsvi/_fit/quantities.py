@@ -31,6 +31,10 @@ class Quantity(abc.ABC):
     shape: tuple[int, ...]  # For one replicate.
     names: Names | None
 
+    def flattened(self, name: str, value: object) -> object:
+        """An argument with a number for each entry, as one array if it was a pytree."""
+        return value
+
     @abc.abstractmethod
     def estimate(self) -> Float[Array, "..."]: ...
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsvi._arguments import read_level
-from jaxsvi._backend import Program, for_each_replicate, trace
+from jaxsvi._backend import Program, entry_point, for_each_replicate, trace
 from jaxsvi._fit.notes import warn_if_undefined
 from jaxsvi._fit.padding import padded_fit
 from jaxsvi._inference import quantiles
@@ -19,6 +19,7 @@ from jaxsvi._inference.hypotheses.joint import HypothesisTest, joint_test
 from jaxsvi._inference.intervals.cell_by_cell.methods import Robust
 from jaxsvi._inference.intervals.feasible import feasible_part, may_leave_the_set
 from jaxsvi._inference.intervals.method import IntervalMethod, Target, as_argument, interval_of
+from jaxsvi._inference.intervals.source import Source
 from jaxsvi._inference.intervals.targets import is_curved
 from jaxsvi._inference.intervals.wald import Wald
 from jaxsvi._inference.inversion import Level, Tested, sample_size, tested
@@ -29,6 +30,7 @@ from jaxsvi._inference.value.moments import LossMoments
 from jaxsvi._linalg import dot
 from jaxsvi._native import counting_programs, wait_for
 from jaxsvi._sets.simplex import Simplex
+from jaxsvi._sources import SOURCES
 from jaxsvi._trees import can_be_read, over_axes
 from jaxsvi._types import HostOrDevice, Matrix, Numbers, Scalar
 
@@ -101,18 +103,40 @@ def intervals(
     method._require_suits(fit._enlarged_set)
     critical = method.critical_value(level, count, fit.z.shape[-1], fit.degrees_of_freedom)
 
-    def shapes_of_one() -> PyTree:
+    def shapes_of_one(tree: PyTree) -> PyTree:
         return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[fit.status.ndim :], a.dtype), fit
+            lambda a: jax.ShapeDtypeStruct(a.shape[fit.status.ndim :], a.dtype), tree
         )
 
-    runnable = as_argument(method, shapes_of_one, wanted.function, critical, wanted.of)
+    source = SOURCES.get(fit)
+    of_one = source and source.with_arrays(shapes_of_one(source.arrays))
+    runnable, refits = as_argument(
+        method, lambda: shapes_of_one(fit), wanted.function, critical, wanted.of, of_one
+    )
     arguments, is_ours = (runnable, wanted.function, critical), runnable is method
     searched = wanted.size if method._is_cell_by_cell else 0
-    interval, freedom = _run(
-        interval_of, fit, *arguments, pads=is_ours, targets=searched, of=wanted.of
-    )
+    if refits:
+        interval, freedom = _by_refits(wanted.of, fit, source, arguments)
+    else:
+        interval, freedom = _run(
+            interval_of, fit, *arguments, pads=is_ours, targets=searched, of=wanted.of
+        )
     return _feasible(fit, wanted, interval, freedom if method._is_cell_by_cell else None), freedom
+
+
+@entry_point(0)
+def _by_refits(of: str, fit: Estimate, source: Source, arguments: Any) -> tuple[Interval, Freedom]:
+    """A batch's replicates go in turn, since each has a batch of refits."""
+
+    def of_one(own: tuple[Estimate, list[Array]]) -> tuple[Interval, Freedom]:
+        method, function, critical = arguments
+        return interval_of(own[0], method, function, critical, source.with_arrays(own[1]), of=of)
+
+    return (
+        jax.lax.map(of_one, (fit, source.arrays))
+        if fit.status.ndim
+        else of_one((fit, source.arrays))
+    )
 
 
 def _feasible(fit: Estimate, wanted: Wanted, interval: Interval, freedom: Freedom) -> Interval:

@@ -39,7 +39,7 @@ from jaxsvi._trees import all_finite
 from jaxsvi._types import Matrix
 
 
-def _solve(
+def solve_uniquely(
     solver: Solver | None, arguments: FitArguments
 ) -> tuple[SolverResult, Bool[Array, " q"]]:
     f_n, S = arguments.f_n, arguments.S
@@ -147,6 +147,6 @@ def _noise_at_the_ends(fit: Estimate) -> Matrix:
 
 @entry_point(1)
 def fit_smooth(arguments: FitArguments, solver: Solver | None) -> Estimate:
-    fit = differentiable(partial(_solve, solver), _report, arguments)
+    fit = differentiable(partial(solve_uniquely, solver), _report, arguments)
     # The check of a nonlinear F may fail a fit that the search had passed.
     return fit if arguments.f_n.affine_in_x else guard(fit.ok, lambda fit: fit, fit)

@@ -17,6 +17,7 @@ from jaxsvi._problem.binding import Gradient, bind, trace_any_form
 from jaxsvi._problem.enlarged import constraint_counts, enlarge
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.base import Set, require_set
+from jaxsvi._sets.layout import Layout, OnVector, read_sets
 from jaxsvi._trees import record, static
 from jaxsvi._types import Matrix, Numbers, Vector
 
@@ -30,7 +31,8 @@ class Problem:
     Args:
         F: A function of x and one scenario, which may be any pytree. It returns an array shaped
             like x, must be differentiable in x, and may close over traced values.
-        S: The set.
+        S: The set; or a pytree of sets, such as a dict. x then has its structure, and a leaf has
+            the shape of its set, or that of a `start` with several axes.
         constraints: A function of x and one scenario. It returns a number or a vector, whose mean
             must be at most zero. It may be nonlinear, and must be defined on all of S. Intervals
             allow for the error in that mean. A dict of such functions gives them names.
@@ -48,17 +50,18 @@ class Problem:
     # Under private names, which no subclass has taken.
     _inequalities: OfScenario | None = None
     _equalities: OfScenario | None = None
+    _layout: Layout | None = None  # If x is a pytree. S is then the product of its sets.
 
     def __init__(
         self,
         F: OfScenario,
-        S: Set,
+        S: Set | PyTree,
         *,
         constraints: Limits | None = None,
         equalities: Limits | None = None,
     ) -> None:
         self.F = as_pytree("F", F)
-        self.S = require_set(S)
+        self.S, self._layout = read_sets("S", S)
         self._inequalities = _read_limits("constraints", constraints)
         self._equalities = _read_limits("equalities", equalities)
 
@@ -71,7 +74,7 @@ class Problem:
     @staticmethod
     def from_loss(
         loss: OfScenario,
-        S: Set,
+        S: Set | PyTree,
         *,
         constraints: Limits | None = None,
         equalities: Limits | None = None,
@@ -99,7 +102,7 @@ class Problem:
     @staticmethod
     def from_recourse(
         cost: OfScenario,
-        S: Set,
+        S: Set | PyTree,
         second_stage: OfScenario,
         *,
         constraints: Limits | None = None,
@@ -229,13 +232,39 @@ def require_problem(problem: object) -> Problem:
     return problem
 
 
-def _register(cls: type[Problem]) -> None:
-    def flatten(problem: Problem) -> tuple[PyTree, None]:
-        return (problem.F, problem.S, problem._inequalities, problem._equalities), None
+def on_a_vector(
+    problem: object, start: PyTree, names: Any
+) -> tuple[Problem, Any, Any, Layout | None]:
+    """The problem, start and names for a vector x; and the layout, if x was a pytree."""
+    problem = require_problem(problem)
+    if problem._layout is None:
+        return problem, start, names, None
+    layout, flat, F = problem._layout.shaped_like(start), copy.copy(problem), problem.F
 
-    def rebuild(_: None, children: Any) -> Problem:
+    def of_vector(function: Any) -> Any:
+        if isinstance(function, _Named):
+            return _Named([OnVector(part, layout) for part in function.functions], function.names)
+        return None if function is None else OnVector(function, layout)
+
+    if isinstance(F, Gradient):
+        flat.F = Gradient(of_vector(F.loss))
+    elif isinstance(F, TwoStage):
+        flat.F = TwoStage(of_vector(F.cost), of_vector(F.second_stage))
+    elif not isinstance(problem, AffineProblem):
+        flat.F = OnVector(F, layout, "F")
+    flat._inequalities, flat._equalities = map(of_vector, (flat._inequalities, flat._equalities))
+    flat._layout = None
+    return flat, layout.read("start", start), layout.names if names is None else names, layout
+
+
+def _register(cls: type[Problem]) -> None:
+    def flatten(problem: Problem) -> tuple[PyTree, Layout | None]:
+        return (problem.F, problem.S, problem._inequalities, problem._equalities), problem._layout
+
+    def rebuild(layout: Layout | None, children: Any) -> Problem:
         problem = object.__new__(cls)
         problem.F, problem.S, problem._inequalities, problem._equalities = children
+        problem._layout = layout
         return problem
 
     jax.tree_util.register_pytree_node(cls, flatten, rebuild)
@@ -271,7 +300,8 @@ class TwoStageProblem(Problem):
             >>> fit.estimate(lambda x, demand: problem.recourse(x, demand).y[0]).round(6).item()
             0.6
         """
-        return best_recourse(self.F.stage(as_point("x", x, self.S.dim, None, ()), scenario))
+        flat, x, *_ = on_a_vector(self, x, None)
+        return best_recourse(flat.F.stage(as_point("x", x, self.S.dim, None, ()), scenario))
 
 
 class AffineProblem(Problem):

@@ -9,7 +9,7 @@ from jaxsvi._data.labels import Names, Namings, read_names
 from jaxsvi._data.rows import require_same_rows
 from jaxsvi._data.scenarios import named_leaves, read_scenarios
 from jaxsvi._problem.enlarged import constraint_counts, constraint_names
-from jaxsvi._problem.problem import Problem, require_problem
+from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.sample_average import SampleAverage
 
 
@@ -46,7 +46,8 @@ def read_samples(
 
     `beside` are further arguments with a row for each scenario, whose labels must agree.
     """
-    S = require_problem(problem).S
+    problem, _, names, _ = on_a_vector(problem, None, names)
+    S = problem.S
     scenarios, columns = read_scenarios(samples, axes)
     of_table = next((labels for labels in columns if labels and len(labels) == S.dim), None)
     namings = [read_names(names, None, S.dim), of_table]

@@ -63,6 +63,7 @@ class Set(abc.ABC):
     _leaves: ClassVar[tuple[str, ...]] = ()
     _structure: ClassVar[tuple[str, ...]] = ()
     _keys: Keys | None = None
+    _shape: tuple[int, ...] | None = None  # That of its leaf in a pytree, if it is no vector.
     # If any row has a name, then one for each, which may be empty. The inequalities come first.
     _row_names: Names | None = None
     # The subclass that takes what any `describe` gives, which is `Polyhedron`.

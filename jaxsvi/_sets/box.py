@@ -1,5 +1,6 @@
 """Sets given by bounds alone."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,6 +40,18 @@ def read_bounds(lower: Numbers, upper: Numbers, dim: int | None) -> tuple[Any, A
     return lower, upper
 
 
+def _read_size(name: str, size: int | tuple[int, ...]) -> int:
+    return math.prod(require_count(name, n) for n in (size if isinstance(size, tuple) else [size]))
+
+
+def _shape_of(size: object) -> tuple[int, ...] | None:
+    return size if isinstance(size, tuple) and len(size) != 1 else None
+
+
+def _flattened(bound: Any) -> Any:
+    return (jnp if is_traced(bound) else np).ravel(bound) if np.ndim(bound) > 1 else bound
+
+
 class Box(Set):
     """The set {x : lower <= x <= upper}.
 
@@ -46,7 +59,7 @@ class Box(Set):
         lower, upper: A number for all variables, or one for each. They may be infinite, None or
             equal. A dict or Series is matched to a fit's variables by name, and those that it
             leaves out have no bound.
-        dim: The number of variables, if the bounds do not show it.
+        dim: The number of variables, if the bounds do not show it; or the shape of their array.
 
     Examples:
         >>> svi.Box(0, [1, 2]).project([3.0, -1.0]).tolist()
@@ -54,12 +67,18 @@ class Box(Set):
     """
 
     _leaves = ("lower", "upper")
-    _structure = ("_keys",)
+    _structure = ("_keys", "_shape")
 
     def __init__(
-        self, lower: PerVariable | None, upper: PerVariable | None, *, dim: int | None = None
+        self,
+        lower: PerVariable | None,
+        upper: PerVariable | None,
+        *,
+        dim: int | tuple[int, ...] | None = None,
     ) -> None:
-        dim = None if dim is None else require_count("dim", dim)
+        self._shape, dim = _shape_of(dim), None if dim is None else _read_size("dim", dim)
+        if self._shape is not None:
+            lower, upper = map(_flattened, (lower, upper))
         bounds, self._keys = read_keys({"lower": lower, "upper": upper}, dim)
         self.lower, self.upper = read_bounds(**bounds, dim=dim)
 
@@ -106,15 +125,16 @@ class Orthant(Box):
     """The set {x : x >= 0}.
 
     Args:
-        q: The number of variables.
+        q: The number of variables, or the shape of an array of them.
 
     Examples:
         >>> svi.Orthant(2).project([3.0, -1.0]).tolist()
         [3.0, 0.0]
     """
 
-    def __init__(self, q: int) -> None:
-        super().__init__(0, np.inf, dim=require_count("q", q))
+    def __init__(self, q: int | tuple[int, ...]) -> None:
+        super().__init__(0, np.inf, dim=_read_size("q", q))
+        self._shape = _shape_of(q)
 
     def _cell_count(self) -> int:
         return int(2**self.dim)
@@ -124,12 +144,13 @@ class Reals(Box):
     """All of R^q: no constraints.
 
     Args:
-        q: The number of variables.
+        q: The number of variables, or the shape of an array of them.
 
     Examples:
         >>> svi.Reals(2).project([3.0, -1.0]).tolist()
         [3.0, -1.0]
     """
 
-    def __init__(self, q: int) -> None:
-        super().__init__(-np.inf, np.inf, dim=require_count("q", q))
+    def __init__(self, q: int | tuple[int, ...]) -> None:
+        super().__init__(-np.inf, np.inf, dim=_read_size("q", q))
+        self._shape = _shape_of(q)

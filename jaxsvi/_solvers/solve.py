@@ -1,7 +1,7 @@
 """Solve a deterministic problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
@@ -11,7 +11,8 @@ from jaxsvi._backend import entry_point
 from jaxsvi._data.scenarios import working_dtype
 from jaxsvi._problem.binding import bind
 from jaxsvi._problem.sample_average import SampleAverage
-from jaxsvi._sets.base import Set, require_set
+from jaxsvi._sets.base import Set
+from jaxsvi._sets.layout import OnVector, read_sets
 from jaxsvi._solvers.dispatch import (
     SolverChoice,
     find_solution,
@@ -21,6 +22,7 @@ from jaxsvi._solvers.dispatch import (
 from jaxsvi._solvers.driver import Solver
 from jaxsvi._solvers.extragradient import Extragradient
 from jaxsvi._solvers.implicit import differentiable
+from jaxsvi._solvers.on_a_tree import TreeSolution
 from jaxsvi._solvers.solution import Solution, solution_fields
 from jaxsvi._solvers.starting_point import read_start
 from jaxsvi._status import warn_of_failures
@@ -48,7 +50,7 @@ def deterministic_map(f: Callable[[Array], PyTree], S: Set, like: Any = None) ->
 
 def solve(
     f: Callable[[Array], PyTree],
-    S: Set,
+    S: Set | PyTree,
     *,
     start: PerVariable | None = None,
     solver: SolverChoice = None,
@@ -60,23 +62,27 @@ def solve(
 
     Args:
         f: A map of x, with values in the shape of x.
-        S: The set.
+        S: The set, or a pytree of sets as in `Problem`.
         start: A guess for x. It may lie outside the set.
         solver: A `Solver`, an Optax optimiser, or "projected_newton", "newton" or "extragradient".
             By default an affine f is solved by pivots, and any other by `ProjectedNewton`.
 
     Returns:
-        The `Solution`. A failure is reported by its `status`, and outside a trace by a warning.
+        The `Solution`, or for a pytree a `TreeSolution`. A failure is reported by its `status`,
+        and outside a trace by a warning.
 
     Examples:
         >>> solution = svi.solve(lambda x: x**3 - jnp.array([8.0, -1.0]), svi.Orthant(2))
         >>> solution.x.round(6).tolist(), solution.multipliers.lower.round(6).tolist()
         ([2.0, 0.0], [0.0, 1.0])
     """
-    S = require_set(S)
+    S, layout = read_sets("S", S)
+    if layout is not None:
+        layout = layout.shaped_like(start)
+        f, start = OnVector(as_pytree("f", f), layout, "f"), layout.read("start", start)
     solution = solve_quietly(deterministic_map(f, S, start), S, start, solver)
     warn_of_failures(solution.status)
-    return solution
+    return solution if layout is None else cast(Solution, TreeSolution(solution, layout))
 
 
 def solve_quietly(

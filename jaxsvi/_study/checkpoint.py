@@ -5,7 +5,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,11 +15,14 @@ from jaxtyping import PyTree
 from jaxsvi._arguments import is_users
 from jaxsvi._backend import Program
 from jaxsvi._backend.tracing.fingerprint import fingerprint
+from jaxsvi._inference.intervals.resampling import Resampling
 from jaxsvi._inference.quantiles import hotelling_by_rank
 from jaxsvi._status import warn
 from jaxsvi._study.archive import Sums
 from jaxsvi._study.study import ROBUST_VERSION, SCORE_VERSION, Study
 from jaxsvi._study.tally import BY_CELLS, KEPT_STATISTICS, Plan, StudyInputs
+
+T = TypeVar("T")
 
 _EARLIER = "The checkpoint {} has tallies of an earlier release's {}"
 _KINDS = {"robust": "robust intervals", "score": "score region for dependent rows"}
@@ -66,6 +69,11 @@ def settings_of(inputs: StudyInputs, plan: Plan, n: int, replicates: int) -> str
         settings["robust"] = ROBUST_VERSION
     if any(name.startswith(BY_CELLS) for name in plan.methods):
         settings["jackknife"] = arguments.groups is not None
+    if inputs.null is not None:
+        settings["null"] = digest(inputs.null)
+    resamplers = [w.method for w in inputs.intervals if isinstance(w.method, Resampling)]
+    if resamplers:
+        settings["draws"] = [repr(method) for method in resamplers]
     if inputs.score_critical is not None:
         count, critical = arguments.estimator.degrees_of_freedom(n) + 1, inputs.score_critical
         hotelling = [hotelling_by_rank(level, arguments.S.dim, count) for level in plan.levels]
@@ -122,11 +130,20 @@ def _in_every_process(holds: bool) -> bool:
     return bool(np.all(multihost_utils.process_allgather(np.bool_(holds))))
 
 
-def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
-    """The checkpoint, if it is of this study. `repeat(k)` tallies the first k replicates."""
+def stored_at(path: Path, load: Callable[[Path], T]) -> T | None:
     if not (folder := path.resolve().parent).is_dir():
         raise FileNotFoundError(f"The folder of `checkpoint` does not exist: {folder}")
-    study = Study.load(path) if path.exists() else fresh
+    return load(path) if path.exists() else None
+
+
+def needs_saving(stored: Study, resumed: Study) -> bool:
+    """Whether its code has changed, so that its replicates would be repeated at each resumption."""
+    theirs, code = json.loads(stored._settings), json.loads(resumed._settings).get("code")
+    return bool(code) and theirs.get("code", code) != code and jax.process_index() == 0
+
+
+def resume(path: Path, study: Study, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
+    """The checkpoint's study, if it is this one. `repeat(k)` tallies the first k replicates."""
     if jax.process_count() > 1:
         multihost_utils.assert_equal(
             np.int32(study.replicates), "All processes must see `checkpoint`."
@@ -161,6 +178,7 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
         changed.discard("statistic.score")
     comparable = probe_of({k: np.full(a.shape, k not in changed) for k, a in fresh._sums.items()})
     different = [name for name in ours if ours[name] != theirs.get(name)]
+    different += ["null"] * ("null" in theirs.keys() - ours.keys())
     slack = float(np.finfo(fresh.truth.dtype).eps) ** 0.5
 
     def close(a: np.ndarray, b: np.ndarray) -> bool:
@@ -189,6 +207,4 @@ def resume(path: Path, fresh: Study, repeat: Callable[[int], Sums]) -> Study:
     if recounted:
         sums = study._sums | {"hits.score": repeat(study.replicates)["hits.score"]}
         study = dataclasses.replace(study, _sums=sums, _probe=fresh._probe)
-    if not has_same_code and code and "code" in theirs and jax.process_index() == 0:
-        study.save(path)  # So that the replicates are not repeated again.
     return study

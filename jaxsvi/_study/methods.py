@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jaxtyping import PyTree
 
 from jaxsvi._inference.covariance.reading import require_one_way
 from jaxsvi._inference.intervals.method import IntervalMethod, as_argument
-from jaxsvi._inference.intervals.reading import BY_NAME
+from jaxsvi._inference.intervals.reading import BY_NAME, RESAMPLING
+from jaxsvi._inference.intervals.resampling import DRAWS, Resampling
 from jaxsvi._inference.intervals.wald import Wald
 from jaxsvi._inference.regions.score_critical_values import critical_by_rank
 from jaxsvi._study.tally import (
@@ -30,7 +31,9 @@ from jaxsvi._study.tally import (
 StudyMethod: TypeAlias = str | IntervalMethod | tuple[IntervalMethod, str]
 
 
-def read_methods(methods: Sequence[StudyMethod], robust: bool) -> dict[str, IntervalMethod | None]:
+def read_methods(
+    methods: Sequence[StudyMethod], robust: bool, draws: int | None = None
+) -> dict[str, IntervalMethod | None]:
     """Each name in the results, in their order, with its method unless it is a region."""
     known = REGIONS + INTERVALS
     entries = [methods] if isinstance(methods, str | IntervalMethod) else list(methods)
@@ -39,7 +42,11 @@ def read_methods(methods: Sequence[StudyMethod], robust: bool) -> dict[str, Inte
         raise ValueError(f"`methods` must be some of {known}, not {methods!r}.")
     if robust:
         names |= {"wald_x", *(name for name in INTERVALS if name.startswith("robust"))}
-    chosen = {name: BY_NAME.get(name.partition("_")[0]) for name in known if name in names}
+    if draws is not None and not any(name.startswith(tuple(RESAMPLING)) for name in names):
+        raise ValueError('`draws` is for `methods` such as "bootstrap_x" and "subsampling_x".')
+    count = DRAWS if draws is None else draws
+    by_name = BY_NAME | {name: kind(None, count) for name, kind in RESAMPLING.items()}
+    chosen = {name: by_name.get(name.partition("_")[0]) for name in known if name in names}
     for entry in entries:
         if not isinstance(entry, str):
             method, name = _users_entry(entry)
@@ -65,7 +72,7 @@ def with_methods(
 ) -> StudyInputs:
     S, estimator = inputs.arguments.S, inputs.arguments.estimator
     inputs = inputs._replace(score_groups=inputs.arguments.groups)
-    if all(method is None or isinstance(method, Wald) for method in methods.values()):
+    if all(method is None or isinstance(method, Wald | Resampling) for method in methods.values()):
         inputs = inputs._replace(arguments=inputs.arguments._replace(groups=None))  # No jackknife.
     if "score" in methods:
         require_one_way(estimator, 'The method "score"')
@@ -84,9 +91,9 @@ def with_methods(
             shapes = tuple(map(np.shape, jax.tree.leaves(values)))
             kind = (id(method), target_of(name), jax.tree.structure(values), shapes)
             alike.setdefault(kind, []).append((name, method, values))
-    return inputs._replace(
-        intervals=tuple(_stacked(inputs, plan, group) for group in alike.values())
-    )
+    intervals = tuple(_stacked(inputs, plan, group) for group in alike.values())
+    source = inputs.source if any(wanted.refits for wanted in intervals) else None
+    return inputs._replace(intervals=intervals, source=source)
 
 
 def _stacked(
@@ -97,4 +104,9 @@ def _stacked(
     of = target_of(names[0])
     shapes = partial(jax.eval_shape, lambda: fit_replicate(inputs, plan, jnp.int32(0))[0])
     first = jax.tree.map(lambda a: a[0], critical)
-    return Intervals(names, of, as_argument(method, shapes, None, first, of), critical)
+    drawn: Any = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs.sampler.code.jaxpr.out_avals
+    ]
+    source = inputs.source and inputs.source.with_arrays(drawn)
+    runnable, refits = as_argument(method, shapes, None, first, of, source)
+    return Intervals(names, of, runnable, critical, refits)

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -96,6 +96,11 @@ class Study:
         return {name: high - self.low[name] for name, high in self.high.items()}
 
     @property
+    def power(self) -> dict[str, np.ndarray]:
+        """The share of replicates whose interval left out the `null`, if the study had one."""
+        return {name: count / self.replicates for name, count in self._part("rejections").items()}
+
+    @property
     def statistics(self) -> dict[str, np.ndarray]:
         """Each region's statistic at the truth in the first 2,000 replicates. NaN if failed."""
         return {name: values[: self.replicates] for name, values in self._part("statistic").items()}
@@ -130,16 +135,19 @@ class Study:
                 width = "" if widths is None else widths[k].mean()
                 shown = [f"{part[k]:.4f}" for part in worst]
                 highest = f"{coverage[k].max():.4f}" if coverage.ndim == 2 else ""
-                rows.append((name, level, *shown, highest, width))
-        header = ("method", "level", "coverage", "error", "highest", "mean width")
-        return Table(dict(zip(header, zip(*rows, strict=True), strict=True)))
+                power = f"{self.power[name][k].max():.4f}" if name in self.power else ""
+                rows.append((name, level, *shown, highest, width, power))
+        header = ("method", "level", "coverage", "error", "highest", "mean width", "power")
+        columns = dict(zip(header, zip(*rows, strict=True), strict=True))
+        return Table({name: columns[name] for name in header if self.power or name != "power"})
 
     def _notes(self) -> tuple[str, str]:
         unbounded = max((int(count.max()) for count in self.unbounded.values()), default=0)
         earlier = " Its robust intervals are an earlier release's."
         return (
             f"Coverage in {self.replicates:,} replicates of n = {self.n}",
-            "Individual intervals show their worst coordinate. "
+            "Individual intervals show their worst coordinate"
+            + (", and their greatest power. " if self.power else ". ")
             + f"Failures: {self._listed_failures()}."
             + (f" Widths leave out up to {unbounded} infinite intervals." if unbounded else "")
             + (earlier if self._has_earlier_robust_intervals else ""),
@@ -157,7 +165,8 @@ class Study:
         """Give the results to pandas.
 
         Returns:
-            A DataFrame with a row for each method, level and, for intervals, coordinate.
+            A DataFrame with a row for each method, level and, for intervals, coordinate. A study
+            with a `null` has a column `power` too.
 
         Examples:
             >>> small_study().to_frame().columns.tolist()
@@ -166,6 +175,8 @@ class Study:
         rows, nothing = [], np.full((len(self.levels), 1), np.nan)
         for name in self.methods:
             ends = [side.get(name, nothing) for side in (self.low, self.high)]
+            if self.power:
+                ends.append(self.power.get(name, nothing).reshape(len(self.levels), -1))
             rates = [
                 rate[name].reshape(len(self.levels), -1) for rate in (self.coverage, self.error)
             ]
@@ -174,6 +185,7 @@ class Study:
                 coordinate = j if name in self.low else None
                 rows.append((name, self.levels[k], coordinate, *(c[k, j] for c in columns)))
         header = ["method", "level", "coordinate", "coverage", "error", "low", "high"]
+        header += ["power"] * bool(self.power)
         return require_pandas().DataFrame(rows, columns=header).astype({"coordinate": "Int64"})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -185,9 +197,12 @@ class Study:
         Examples:
             >>> small_study().save("study.npz")
         """
+        archive.write(path, *self._as_stored())
+
+    def _as_stored(self) -> tuple[dict[str, Any], archive.Sums]:
         static_fields = (f.name for f in dataclasses.fields(self) if f.metadata.get("static"))
         header = {name.lstrip("_"): getattr(self, name) for name in static_fields}
-        archive.write(path, header, {"truth": self.truth, "probe": self._probe, **self._sums})
+        return header, {"truth": self.truth, "probe": self._probe, **self._sums}
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Study":
@@ -205,6 +220,16 @@ class Study:
             8
         """
         header, arrays = archive.read(path)
+        if "points" in header:
+            raise ValueError(
+                f"{path} holds a grid, which `GridStudy.load` opens. It is left as it is."
+            )
+        return Study._from_stored(path, header, arrays)
+
+    @staticmethod
+    def _from_stored(
+        path: str | os.PathLike[str], header: dict[str, Any], arrays: archive.Sums
+    ) -> "Study":
         missing = {"n", "replicates", "levels", "methods", "settings"} - set(header)
         missing |= _array_names(header.get("methods", ())) - set(arrays)
         if missing:

@@ -1,7 +1,7 @@
 """Draw, fit and judge replicates on the devices, and bring back only sums."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxsvi._inference.covariance.estimators import Estimator
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.intervals.method import IntervalMethod, interval_of
+from jaxsvi._inference.intervals.reading import RESAMPLING
+from jaxsvi._inference.intervals.resampling import Resampling
+from jaxsvi._inference.intervals.source import Source
 from jaxsvi._inference.regions.allowance import allowance_at, skewness_towards
 from jaxsvi._inference.regions.ellipsoid import tested_at
 from jaxsvi._inference.regions.score import score_at
@@ -35,7 +38,9 @@ from jaxsvi._types import Integer, Scalar, Vector
 REGIONS = ("ellipsoid", "score")
 BY_CELLS = ("robust", "uniform")
 TARGETS = ("z", "z_simultaneous", "x", "x_simultaneous")
-INTERVALS = tuple(f"{method}_{target}" for method in ("wald", *BY_CELLS) for target in TARGETS)
+INTERVALS = tuple(
+    f"{method}_{target}" for method in ("wald", *BY_CELLS, *RESAMPLING) for target in TARGETS
+)
 KEPT_STATISTICS = 2000
 
 
@@ -47,6 +52,7 @@ class Intervals:
     of: str = static()
     method: IntervalMethod | Program
     critical: PyTree  # For each name, at each level.
+    refits: bool = static(default=False)
 
 
 class StudyInputs(NamedTuple):
@@ -57,6 +63,8 @@ class StudyInputs(NamedTuple):
     arguments: FitArguments
     z0: Vector
     x0: Vector  # Enlarged, as z0 is.
+    source: Source | None = None  # Without its arrays. None if no method needs it.
+    null: Vector | None = None
     score_critical: Float[np.ndarray, "levels ranks"] | None = None
     intervals: tuple[Intervals, ...] = ()
     score_groups: Groups | None = None  # None if the score region takes its covariance as given.
@@ -69,6 +77,7 @@ class Plan(NamedTuple):
     methods: tuple[str, ...]
     solver: Solver | None
     chunk: int
+    with_spreads: bool = False  # Whether to tally the squares of the widths too.
 
 
 def fit_replicate(inputs: StudyInputs, plan: Plan, index: Integer) -> tuple[Fit, SampleAverage]:
@@ -79,9 +88,15 @@ def fit_replicate(inputs: StudyInputs, plan: Plan, index: Integer) -> tuple[Fit,
     return with_its_rows(fit_one(arguments._replace(f_n=f_n), plan.solver), f_n), f_n
 
 
-def _intervals(fit: Fit, wanted: Intervals) -> dict[str, Interval]:
+def _intervals(
+    fit: Fit, source: Source | None, key: PRNGKeyArray, wanted: Intervals
+) -> dict[str, Interval]:
     """One replicate's intervals by their names, with a leading axis of levels."""
-    at_level = partial(interval_of, fit, wanted.method, None, of=wanted.of)
+    method: Any = wanted.method
+    if isinstance(method, Resampling) and method.key is None:
+        method = jax.tree.map(lambda _: key, method, is_leaf=lambda node: node is None)
+    own = source if wanted.refits else None
+    at_level = partial(interval_of, fit, method, None, source=own, of=wanted.of)
     ends = (jnp.split(end, len(wanted.names)) for end in jax.vmap(at_level)(wanted.critical)[0])
     return {name: Interval(*pair) for name, *pair in zip(wanted.names, *ends, strict=True)}
 
@@ -92,6 +107,13 @@ def _covers(interval: Interval, truth: Float[Array, "1 q"]) -> Bool[Array, "leve
     is_point = high - low <= tolerance(truth) * jnp.abs(high)
     slack = jnp.where(is_point, tolerance(truth) * jnp.abs(truth), 0)
     return (low - slack <= truth) & (truth <= high + slack)
+
+
+def _rejects(interval: Interval, nulls: Vector, name: str) -> Bool[Array, "levels ..."]:
+    """Whether an interval leaves out its null. Simultaneous ones reject if any of them does."""
+    null = nulls[None, : interval.low.shape[1]]
+    is_out = ~_covers(interval, null) & ~jnp.isnan(null + interval.low)
+    return jnp.any(is_out, axis=1) if name.endswith("simultaneous") else is_out
 
 
 def _allowed(
@@ -135,8 +157,11 @@ def _judge(
         statistics["score"], rank = score_at(f_n, inputs.arguments.estimator, z0, x0)
         hits["score"] = _score_hits(inputs, fit, f_n, statistics["score"], rank)
     intervals = {"wald_z_simultaneous": box}
+    source = inputs.source and inputs.source.with_arrays(f_n.scenarios)
+    # A sampler is unlikely to derive this key for itself.
+    key = jax.random.fold_in(jax.random.fold_in(inputs.key, index), 2**31 - 1)
     for wanted in inputs.intervals:
-        intervals |= _intervals(fit, wanted)
+        intervals |= _intervals(fit, source, key, wanted)
 
     terms = {"status": fit.status == jnp.arange(len(Status), dtype=jnp.int32)}
     kept = {"statistic.rank": fit.rank.astype(z0.dtype)}
@@ -152,6 +177,11 @@ def _judge(
             terms[f"finite.{name}"] = finite = jnp.isfinite(high - low) & fit.ok
             terms[f"low.{name}"] = jnp.where(finite, low, 0)
             terms[f"high.{name}"] = jnp.where(finite, high, 0)
+            if plan.with_spreads:
+                widths = jnp.where(finite, high - low, 0)
+                terms[f"squares.{name}"] = jnp.column_stack([widths, widths.mean(axis=1)]) ** 2
+            if inputs.null is not None:
+                terms[f"rejections.{name}"] = _rejects(intervals[name], inputs.null, name) & fit.ok
         terms[f"hits.{name}"] = hits[name] & fit.ok
     return terms, kept
 

@@ -17,6 +17,7 @@ from jaxsvi._inference.estimate import Estimate
 from jaxsvi._problem.problem import Problem, require_problem
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice
+from jaxsvi._sources import with_source_of
 from jaxsvi._types import HostOrDevice, Numbers, PerVariable
 from jaxsvi.models._result import ModelFit
 
@@ -82,7 +83,7 @@ class Model:
         fit = fit_quietly(
             self.problem, samples, start, solver, covariance, own, weights, unique, tables
         )
-        fit = self._completed(fit)
+        fit = with_source_of(fit, self._completed(fit))
         warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)
         return ModelFit(fit, names or fit.names, report)

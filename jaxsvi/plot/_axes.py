@@ -1,6 +1,6 @@
 """What all figures share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxsvi._fit.result import Fit
 from jaxsvi.models._network.result import NetworkFit
@@ -10,14 +10,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def axes_for(ax: "Axes | None", least_height: float = 0) -> "Axes":
-    """The given axes, or those of a new figure of this height in inches."""
-    if ax is not None:
-        return ax
+def require_pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Figures need Matplotlib: run `pip install matplotlib`.") from None
+    return pyplot
+
+
+def axes_for(ax: "Axes | None", least_height: float = 0) -> "Axes":
+    """The given axes, or those of a new figure of this height in inches."""
+    if ax is not None:
+        return ax
+    pyplot = require_pyplot()
     width, height = pyplot.rcParams["figure.figsize"]
     return pyplot.subplots(figsize=(width, max(height, least_height)), layout="constrained")[1]
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsvi._data.labels import by_name
+from jaxsvi._fit.on_a_tree import TreeFit
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._types import Numbers, PerVariable
@@ -20,7 +21,7 @@ _TARGETS = 16
 
 
 def forest(
-    fit: Fit | ModelFit,
+    fit: Fit | TreeFit | ModelFit,
     level: float = 0.95,
     *,
     methods: Sequence[MethodChoice] = ("robust",),
@@ -44,6 +45,9 @@ def forest(
         >>> svi.plot.forest(fit, methods=["robust", "wald"]).get_xlabel()
         'estimate'
     """
+    if isinstance(fit, TreeFit):
+        truth = fit._layout.read("truth", truth)
+        fit = fit.flat
     require_one_success(fit)
     ax, rows = axes_for(ax, min(1 + 0.2 * len(fit.names), 40)), np.arange(len(fit.names))
     for k, method in enumerate(map(read_method, methods)):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsvi._data.labels import by_name
+from jaxsvi._fit.on_a_tree import TreeFit
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.regions.ellipsoid import Ellipsoid
 from jaxsvi._inference.regions.score import ScoreRegion
@@ -20,6 +21,8 @@ _GRID = 151
 
 
 def _plane(fit: Fit, coordinates: Sequence[int]) -> list[int]:
+    if isinstance(fit, TreeFit):
+        raise TypeError("Regions are drawn in the coordinates of a vector. Pass `fit.flat`.")
     require_one_success(fit)
     q = len(fit.names)
     if len(coordinates) != 2 or len(set(coordinates) & set(range(q))) != 2:

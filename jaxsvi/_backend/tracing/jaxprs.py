@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 from jaxsvi._trees import in_some_of, is_float
@@ -25,6 +26,23 @@ def alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     inputs, names = [Var(atom.aval) for atom in equation.invars], jaxpr.debug_info
     call = equation.replace(invars=[*inputs])
     return Jaxpr([], inputs, call.outvars, [call], call.effects, names.with_unknown_names())
+
+
+def without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """The jaxpr with its own float literals as its first inputs, and their values."""
+    inputs: list[Any] = []
+    values = []
+
+    def lifted(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and is_float(atom.aval)):
+            return atom
+        inputs.append(Var(atom.aval.update(weak_type=False)))
+        values.append(np.asarray(atom.val, inputs[-1].aval.dtype))
+        return inputs[-1]
+
+    equations = [one.replace(invars=list(map(lifted, one.invars))) for one in jaxpr.eqns]
+    inputs += jaxpr.invars
+    return Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, jaxpr.debug_info), values
 
 
 def float_positions(values: Sequence[Any]) -> list[int]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from jaxsvi._arguments import require_function
 from jaxsvi._backend.meshes import mesh_of
 from jaxsvi._backend.tracing.fingerprint import fingerprint
-from jaxsvi._backend.tracing.jaxprs import opened
+from jaxsvi._backend.tracing.jaxprs import opened, without_literals
 from jaxsvi._backend.tracing.linearity import depends_on, is_affine, may_jump
 from jaxsvi._backend.tracing.portable import PortableJaxpr, portable
 from jaxsvi._trees import record, static
@@ -78,6 +78,11 @@ class Program:
         return depends_on(
             self.code.jaxpr, [False] * len(self.constants) + [True] * len(self.inputs)
         )
+
+    def with_numbers_as_constants(self) -> "Program":
+        """The same function, whose code no longer depends on the plain numbers that it uses."""
+        jaxpr, numbers = without_literals(self.code.jaxpr)
+        return Program([*numbers, *self.constants], Code(jaxpr))
 
     def is_affine_in(self, marked: Sequence[bool]) -> bool:
         """Whether the program is affine in the marked input leaves. It errs towards no."""

@@ -2,11 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._arguments import is_users
 from jaxsvi._backend import Program, trace_tree
@@ -20,6 +20,7 @@ from jaxsvi._inference.estimate import (
     unless_failed,
 )
 from jaxsvi._inference.intervals.bend import stretch
+from jaxsvi._inference.intervals.source import NoSamples, Source
 from jaxsvi._inference.intervals.targets import (
     LinearisedTargets,
     clip_to_range,
@@ -30,6 +31,7 @@ from jaxsvi._inference.intervals.targets import (
 from jaxsvi._linalg import dot
 from jaxsvi._sets.base import Set
 from jaxsvi._trees import is_float, record, static
+from jaxsvi._types import Numbers
 
 Critical: TypeAlias = PyTree
 Ends: TypeAlias = tuple[Float[Array, " m"], ...]
@@ -42,6 +44,39 @@ class Target:
     fit: Estimate
     function: Program | None  # A function of x, or None if the target is x or z itself.
     of: str = static()  # "x", for its functions too; "z"; "multipliers"; or "shadow_prices".
+    source: Source | None = None
+
+    @property
+    def kept_source(self) -> Source:
+        if self.source is None:
+            raise NoSamples
+        return self.source
+
+    @property
+    def samples(self) -> PyTree:
+        return self.kept_source.samples
+
+    @property
+    def groups(self) -> Int[Array, " n"]:
+        return self.kept_source.groups.codes(len(self.kept_source.arrays[0]))
+
+    @property
+    def group_count(self) -> int:
+        return self.kept_source.groups.count
+
+    def refit(self, weights: Numbers) -> Float[Array, " m"]:
+        """The target's value with these further weights on the rows, or NaN if that fit fails."""
+        weights = jnp.asarray(weights).astype(self.fit.x.dtype)
+        if weights.shape != self.groups.shape:
+            raise ValueError(f"`refit` takes a weight for each row, not shape {weights.shape}.")
+        found = self.kept_source.refit(self.fit, weights)
+        if self.of == "shadow_prices":
+            value = found.row_multipliers
+        elif self.is_z:
+            value = found.z[self.entries]
+        else:
+            value = found.x if self.function is None else self.function(found.x).ravel()
+        return jnp.where(found.ok, value.astype(found.x.dtype), jnp.nan)
 
     @property
     def is_z(self) -> bool:
@@ -142,6 +177,7 @@ class IntervalMethod(abc.ABC):
     _near_kinks: ClassVar[str] = ""
     # Such ends rest on the corrected covariance, and keep to the set unless they are unbounded.
     _is_cell_by_cell: ClassVar[bool] = False
+    _needs_samples: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -171,7 +207,9 @@ class IntervalMethod(abc.ABC):
             fit: The `Fit`.
             target: It has the estimates `value`, of shape (m,), and `is_z`. Its `sensitivity` G, of
                 shape (m, q), is such that an error e in the mean of F moves them by -G e within the
-                fit's cell.
+                fit's cell. It has the `samples`, as arrays; and `groups`, which numbers each row's
+                cluster or block from 0 to `group_count` - 1. `refit(weights)` gives the estimates
+                with a further weight on each row, or NaN if that fit fails.
             critical: What `critical_value` returned.
 
         Returns:
@@ -195,13 +233,21 @@ def as_argument(
     function: Program | None,
     critical: Critical,
     of: str,
-) -> IntervalMethod | Program:
-    """The method as `interval_of` takes it. A user's is traced, with the values it reads now."""
-    if not is_users(method, "interval"):
-        return method
+    source: Source | None,
+) -> tuple[IntervalMethod | Program, bool]:
+    """The method as `interval_of` takes it, and whether it needs the source.
 
-    def ends(fit: Estimate, function: Program | None, critical: Critical) -> Ends:
-        target = Target(fit, function, of)
+    A user's is traced, with the values that it reads now. Of the source it takes only the shapes.
+    """
+    if not is_users(method, "interval"):
+        if method._needs_samples and source is None:
+            raise NoSamples
+        return method, method._needs_samples
+
+    def ends(
+        fit: Estimate, function: Program | None, critical: Critical, source: Source | None
+    ) -> Ends:
+        target = Target(fit, function, of, source)
         critical = jax.tree.map(lambda a: a.astype(fit.x.dtype) if is_float(a) else a, critical)
         found = tuple(jnp.asarray(a, fit.x.dtype) for a in method.interval(fit, target, critical))
         shapes = [a.shape for a in found]
@@ -212,7 +258,13 @@ def as_argument(
             )
         return found
 
-    return trace_tree(ends, shapes_of_a_fit(), function, critical)[0]
+    shapes = shapes_of_a_fit()
+    try:
+        return trace_tree(ends, shapes, function, critical, None)[0], False
+    except NoSamples:
+        if source is None:
+            raise
+    return trace_tree(ends, shapes, function, critical, source)[0], True
 
 
 def interval_of(
@@ -220,22 +272,23 @@ def interval_of(
     method: IntervalMethod | Program,
     function: Program | None,
     critical: Critical,
+    source: Source | None = None,
     *,
     of: str,
 ) -> tuple[Interval, Float[Array, " m"] | None]:
     """One replicate's intervals, and their degrees of freedom if the method has any."""
 
-    def interval(fit: Estimate, method: PyTree, function: Program | None) -> PyTree:
-        target = Target(fit, function, of)
+    def interval(fit: Estimate, method: PyTree, function: Program | None, source: Any) -> PyTree:
+        target = Target(fit, function, of, source)
         if isinstance(method, Program):
-            low, high, *freedom = method.outputs(fit, function, critical)
+            low, high, *freedom = method.outputs(fit, function, critical, source)
             ends = target.finished(low, high)
         else:
             low, high, *freedom = method.interval(fit, target, critical)
             ends = method._finished(target, low, high)
         return ends, next(iter(freedom), None)
 
-    return unless_failed(interval, fit, method, function)
+    return unless_failed(interval, fit, method, function, source)
 
 
 def _for_x(
