@@ -22,7 +22,7 @@ def _e2(distance):
 
 
 def _resampled(rows, noise, n):
-    """F = a aᵀ (x - x0) + noise, for a data set's rows a. The noise is F's at that set's solution."""
+    """F = a aᵀ (x - x0) + noise, for a data set's rows a. The noise is that at its solution."""
     noise = noise - noise.mean(axis=0)
     errors = np.std(noise @ np.linalg.inv(rows.T @ rows / len(rows)), axis=0) / n**0.5
 

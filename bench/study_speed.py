@@ -1,6 +1,7 @@
 """The bootstrap against a loop in SciPy, a grid against one study, and a first gradient."""
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -47,22 +48,25 @@ def _one_study():
     return svi.coverage_study(jax.random.key(0), **_point(0.0), **options)
 
 
-def _width(shift):
+def _ready_model(X, y):
+    return svi.models.least_squares(X, y, svi.Orthant(5))
+
+
+def _own_problem(X, y):
+    return svi.fit(svi.Problem(lambda x, s: s[0] * (s[0] @ x - s[1]), svi.Orthant(5)), (X, y))
+
+
+def _width(fit, shift):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(100, 5)), rng.normal(size=100)
-    low, high = svi.models.least_squares(
-        X, y + shift * X[:, 0], svi.Orthant(5)
-    ).confidence_interval()
+    low, high = fit(X, y + shift * X[:, 0]).confidence_interval()
     return (high - low)[0]
 
 
-_WORKS = {
-    "one study of 40,000 replicates": _one_study,
-    "a grid of 20 truths": _grid,
-    "the interval": lambda: jax.jit(_width)(0.3),
-    "its gradient": lambda: jax.jit(jax.grad(_width))(0.3),
-    "its gradient, without jit": lambda: jax.grad(_width)(0.3),
-}
+_WORKS = {"one study of 40,000 replicates": _one_study, "a grid of 20 truths": _grid}
+for _name, _fit in (("a Problem", _own_problem), ("least_squares", _ready_model)):
+    _WORKS[f"the width, of {_name}"] = partial(jax.jit(partial(_width, _fit)), 0.3)
+    _WORKS[f"its gradient, of {_name}"] = partial(jax.jit(jax.grad(partial(_width, _fit))), 0.3)
 
 
 def _first_calls(title, names):
@@ -77,7 +81,8 @@ def grid():
 
 
 def first_gradient():
-    _first_calls("The first call of a non-negative regression's width", list(_WORKS)[2:])
+    for first in (2, 4):
+        _first_calls("A non-negative regression's first interval", list(_WORKS)[first : first + 2])
 
 
 SECTIONS = [bootstrap, grid, first_gradient]

@@ -36,8 +36,8 @@ if hasattr(KernelManager, "transport_encryption") and zmq.has("curve"):
 
 CONTENTS = {
     "Use": "docs/guide docs/tables docs/formulas docs/regression docs/two-stage "
-    "docs/road-networks docs/choosing-a-method docs/choosing-a-solver docs/performance "
-    "docs/sharding docs/extending",
+    "docs/road-networks docs/studies docs/choosing-a-method docs/choosing-a-solver "
+    "docs/performance docs/sharding docs/extending",
     "Notebooks": "notebooks/?-* notebooks/??-*",
     "Reference": "docs/method docs/api docs/study-file docs/references",
     "Measurements": "docs/coverage docs/reliability docs/benchmarks",

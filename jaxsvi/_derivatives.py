@@ -1,12 +1,14 @@
 """Control over what is differentiated: a plain stand-in for fast code, and failed replicates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxsvi._trees import in_some_of, is_float
@@ -67,11 +69,16 @@ def _spoil_jvp(
     primals: PyTree, tangents: PyTree
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     out, _, ok = primals
+    return _spoil(*primals), tangents[0] + _spoiled(tangents[1], ok, out.shape, out.dtype)
+
+
+# The `jit` lets outputs of one shape share their trace.
+@partial(jax.jit, static_argnums=(2, 3))
+def _spoiled(change: Scalar, ok: Flag, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     # No linear map sends zero to zero and all else to NaN. `custom_linear_solve` takes our word.
-    spoiled = lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda t: t,
-        jnp.broadcast_to(tangents[1], out.shape).astype(out.dtype),
+        jnp.broadcast_to(change, shape).astype(dtype),
         solve=lambda _, t: jnp.where(ok, jnp.zeros_like(t), t * jnp.nan),
         transpose_solve=lambda _, t: jnp.where(ok | (t == 0), jnp.zeros_like(t), jnp.nan),
     )
-    return _spoil(*primals), tangents[0] + spoiled

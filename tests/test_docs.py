@@ -9,7 +9,7 @@ import jaxsvi as svi
 from tests.helpers import ROOT, slow
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-LONG = ("guide", "formulas", "regression", "road-networks", "two-stage")
+LONG = ("guide", "formulas", "regression", "road-networks", "studies", "two-stage")
 
 
 @pytest.mark.parametrize(

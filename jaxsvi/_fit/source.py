@@ -62,7 +62,7 @@ class Scenarios(Source):
         f_n = self.f_n.with_weights(ratio_or_zero(weights, jnp.mean(weights)))
         if is_kinked(fit):
             return self._exactly(f_n, fit)
-        smooth = self._smoothly(f_n.without_kinks, fit)
+        smooth = self._smoothly(self._summed(weights, fit) or f_n.without_kinks, fit)
         if fit._exact is None:
             return smooth
         return cond_any(fit._exact.is_used, partial(self._exactly, f_n, fit), smooth)
@@ -79,18 +79,19 @@ class Scenarios(Source):
             x = fields["x"][: len(fit.x)]
             return Refitted(x, fields["z"], fields["_row_multipliers"], found.status == 0)
 
-        given = FitArguments(self._summed(f_n, fit), self.S, fit.x, Sample(), None, self.reported)
+        given = FitArguments(f_n, self.S, fit.x, Sample(), None, self.reported)
         return differentiable(partial(solve_uniquely, self.solver), report, given)
 
-    def _summed(self, f_n: SampleAverage, fit: Estimate) -> SampleAverage:
+    def _summed(self, weights: Float[Array, " n"], fit: Estimate) -> SampleAverage | None:
         """An affine F as one scenario, by one product. Refits share the rows' coefficients."""
-        n, q = f_n.length, self.S.dim
+        f_n, n, q = self.f_n, len(weights), self.S.dim
         is_plain = f_n.affine_in_x and f_n.parts is None and self.solver is None
         if not is_plain or n * q * (q + 1) > _MOST_COEFFICIENTS:
-            return f_n
+            return None
         x = jax.lax.stop_gradient(fit.x)
         slopes = jax.jacfwd(f_n.values)(x)
-        rows = jnp.hstack([slopes.reshape(n, -1), f_n.values(x) - dot(slopes, x)])
-        rows = jnp.where((self.f_n.weights > 0)[:, None], rows, 0)
-        A, b = jnp.split(dot(f_n.weights, rows) / n, [q * q])
+        offsets = f_n.values(x) - dot(slopes, x)
+        rows = jnp.column_stack([slopes.reshape(n, -1), offsets, jnp.ones_like(f_n.weights)])
+        sums = dot(weights, jnp.where((f_n.weights > 0)[:, None], rows, 0))
+        A, b = jnp.split(sums[:-1] / sums[-1], [q * q])
         return SampleAverage(None, [A.reshape(1, q, q), b[None]], f_n.dtype, True, True)

@@ -31,6 +31,8 @@ def lapack_call(function: Callable[..., T], *arrays: PyTree, cost: int = 1) -> T
     return batchwise(lambda *batch: map_in_chunks(lambda a: function(*a), batch, group))(*arrays)
 
 
+# The `jit` lets calls of one shape share their trace, and that of their derivative.
+@jax.jit
 def solve(
     matrix: Float[Array, "k k"], right: Float[Array, " k *columns"]
 ) -> Float[Array, " k *columns"]:

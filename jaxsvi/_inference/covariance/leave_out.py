@@ -58,7 +58,6 @@ def with_exact_rows(
     """Solve for the first 2 q rows that need it. If no trace is negative, that is all of them."""
     n, q = rows.F.shape
 
-    @jax.checkpoint
     def solve_row(row: Integer) -> tuple[Array, Array, Array]:
         def solved() -> tuple[Array, Array, Array]:
             jacobian = jnp.where(row < n, f_n[row[None]].jacobian(newton.x), 0)
@@ -68,8 +67,10 @@ def with_exact_rows(
         return cond_any(row < n, solved, nothing)
 
     def solve_all() -> LeftOut:
+        # A checkpoint costs compilation, and is not worth that if all the matrices fit in a block.
+        each = solve_row if 2 * q <= rows_in_a_block(q * q) else jax.checkpoint(solve_row)
         (chosen,) = jnp.nonzero(needs_solve, size=jax.core.min_dim(n, 2 * q), fill_value=n)
-        T, is_essential, probes = lax.map(solve_row, chosen)
+        T, is_essential, probes = lax.map(each, chosen)
         return rows._replace(
             T=rows.T.at[chosen].set(T, mode="drop"),
             step=rows.step.at[chosen].set(newton.steps(T), mode="drop"),

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,11 +19,26 @@ from jaxsvi._trees import record, static
 
 DRAWS = 999
 # How many numbers a chunk of refits may hold, on a CPU and on an accelerator.
-_CHUNK_ENTRIES = 2**19, 2**24
+_CHUNK_ENTRIES = 2**20, 2**24
 
 
 def draws_at_once(n: int, q: int) -> int:
     return max(1, _CHUNK_ENTRIES[on_accelerator()] // (q * (n + 8 * q)))
+
+
+def _order_statistics(values: Float[Array, "m draws"]) -> Callable[[Array], Float[Array, " m"]]:
+    """A function that gives each row's value of a given rank. NaN comes last."""
+    # XLA sorts integers three times as fast as floats, and these have the same order.
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    bits, most = jax.lax.bitcast_convert_type(values, kind), jnp.iinfo(kind).max
+    keys = jnp.where(jnp.isnan(values), most, jnp.where(bits < 0, bits ^ most, bits))
+    ordered = jax.lax.sort(keys, is_stable=False)
+
+    def of_rank(ranks: Array) -> Float[Array, " m"]:
+        draws = jnp.argmax(keys == jnp.take_along_axis(ordered, ranks[:, None], 1), axis=1)
+        return jnp.take_along_axis(values, draws[:, None], 1)[:, 0]
+
+    return of_rank
 
 
 class Resampling(IntervalMethod):
@@ -63,12 +79,14 @@ class Resampling(IntervalMethod):
         keys = jax.random.split(as_key(self.key), self.draws)
         values = map_in_chunks(refit, keys, draws_at_once(n, len(fit.z)))
         failures, last = jnp.sum(jnp.isnan(values), axis=0, dtype=jnp.int32), self.draws - 1
-        ordered, place = jnp.sort(values.T), jnp.asarray(place, values.dtype)
+        place, order_statistics = jnp.asarray(place, values.dtype), _order_statistics(values.T)
 
         def at(places: Float[Array, " m"]) -> Float[Array, " m"]:
             below = jnp.floor(places)
-            pair = below.astype(jnp.int32)[:, None] + jnp.arange(2, dtype=jnp.int32)[None]
-            first, second = jnp.nan_to_num(jnp.take_along_axis(ordered, pair.clip(0, last), 1)).T
+            first, second = (
+                jnp.nan_to_num(order_statistics((below.astype(jnp.int32) + k).clip(0, last)))
+                for k in range(2)
+            )
             return first + (places - below) * (second - first)
 
         spare = place - failures.astype(place.dtype)
@@ -98,11 +116,14 @@ class Bootstrap(Resampling):
 
     def _weights(self, key: PRNGKeyArray, groups: Groups) -> Float[Array, " groups"]:
         count = groups.count
-        if count > 2**16:
+        if count > 2**10:
             picks = jax.random.randint(key, (count,), 0, count, jnp.int32)
-        else:  # This takes half the bits, and no pick is likelier than another by over 2⁻¹⁶.
-            picks = jax.random.bits(key, (count,), jnp.uint32) % np.uint32(count)
-        return jnp.zeros(count, jnp.float32).at[picks].add(1, mode="promise_in_bounds")
+        else:
+            # Random bits take a third of the time, so 32 of them give two picks. No pair is then
+            # likelier than another by more than 1 in 4,000.
+            words, base = jax.random.bits(key, (-(-count // 2),), jnp.uint32), np.uint32(count)
+            picks = jnp.concatenate([words % base, words // base % base])[:count]
+        return jnp.zeros(count).at[picks].add(1, mode="promise_in_bounds")
 
     @built_in
     def interval(self, fit: Estimate, target: Target, critical: Array) -> Ends:

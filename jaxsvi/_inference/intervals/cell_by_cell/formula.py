@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsvi._affine.tableau import Tableau
 from jaxsvi._backend import any_in_batch, map_in_chunks
@@ -58,9 +58,13 @@ def places(
             chosen = jnp.argsort(~involved(point.states, point.face))[:capacity]
             return _place(model, chosen, row, value, point, goal)
 
-        for_target = jax.checkpoint(lambda one: jax.vmap(for_one, (None, None, 0, 0))(*one))
+        def for_target(one: PyTree) -> Place:
+            return jax.vmap(for_one, (None, None, 0, 0))(*one)
+
         chunk = max(1, _CHUNK_ENTRIES // (capacity * matrix.shape[1]))
-        return map_in_chunks(for_target, (rows, observed, points, goals), chunk)
+        # A checkpoint costs compilation, and saves memory only where there are several chunks.
+        each = jax.checkpoint(for_target) if len(rows) > chunk else for_target
+        return map_in_chunks(each, (rows, observed, points, goals), chunk)
 
     capacities = [capacity for capacity in _CAPACITIES if 2 * capacity < size]
     most = jnp.max(jnp.sum(involved(points.states, points.face), axis=-1))
