@@ -91,6 +91,9 @@ def test_a_formula_with_columns_by_name_and_predictions():
     counts = pickle.loads(pickle.dumps(fit)).predict(TABLE[:3])
     assert_allclose(counts, np.array(rates) * YEARS[:3], rtol=1e-8)
     assert_allclose(fit.predict(TABLE[:3], level=None), counts.estimate, rtol=1e-12)
+    assert_allclose(fit.predict(TABLE[:3], None, offset="np.log(2 * years)"), 2 * counts.estimate)
+    with pytest.raises(ValueError, match="different orders"):
+        fit.predict(TABLE[:3], None, offset=TABLE["years"][2::-1])
 
 
 @pytest.mark.filterwarnings("ignore::jaxsvi.NonlinearityWarning")

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxsvi as svi
+from bench.hypotheses import layouts, our_p_values
 from jaxsvi import models
 
 RNG = np.random.default_rng(0)
@@ -165,3 +166,40 @@ def test_targets_as_text_equal_their_functions():
     assert fit.estimate("a - b").shape == fit.estimate("`x`").shape == ()
     assert fit.estimate("x").shape == (4,)
     assert_allclose(fit.p_value({"d": 1}, of=["a", "d"])[1], fit.p_value(1.0, of="d"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_ordered", [False, True])
+@pytest.mark.parametrize("layout", layouts(8)[2:], ids=lambda layout: layout.name)
+def test_the_size_at_the_vertex_of_an_order(layout, is_ordered):
+    p_values = our_p_values(layout, is_ordered)(layout.noise(np.random.default_rng(5)))
+    assert 0.02 < np.mean(p_values < 0.05) < 0.05 + 3 * (0.05 * 0.95 / len(p_values)) ** 0.5
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(1e12, np.float64), (1e5, np.float32)])
+def test_a_chain_of_equalities_between_unlike_units(unit, dtype):
+    design = jax.numpy.asarray(X * [unit, 1, 1, 1], dtype)
+    fit = models.least_squares(design, jax.numpy.asarray(Y, dtype), names=NAMES)
+    expected = models.least_squares(X, Y, names=NAMES).test("a == 0, b == 0")
+    for text in ("a == b == 0", "b == a == 0"):
+        assert_allclose(fit.test(text), expected, rtol=1e-3)
+
+
+def test_a_vertex_that_an_estimated_constraint_may_hold():
+    returns = np.random.default_rng(2).normal([0.3, 0.6, 1.2], [1, 1.3, 2], size=(400, 3))
+    problem = svi.Problem.from_loss(
+        lambda x, r: (r @ x) ** 2, svi.Simplex(3), constraints=lambda x, r: 0.8 - r @ x
+    )
+    fit, last = svi.fit(problem, returns), returns[:, 2]
+    texts = "x[2] == 1", "x[0] == x[1] == 0", "x[0] <= 0, x[1] <= 0"
+    first, *others = (fit.test(text).statistic for text in texts)
+    assert_allclose(others, first, rtol=1e-8)
+    # For that vertex to be the solution, the last asset must only just meet the target.
+    assert first >= (last.mean() - 0.8) ** 2 / last.var() * 400
+    assert fit.test("x[1] == 0").statistic <= first * (1 + 1e-8)
+
+
+def test_a_variable_named_as_a_target_is_pointed_out():
+    fit = models.least_squares(X, Y, names=["value", "b", "c", "d"])
+    with pytest.warns(UserWarning, match="not the variable of that name"):
+        assert fit.estimate("value") == fit.value

@@ -13,6 +13,8 @@ from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import jaxsvi as svi
 from jaxsvi import models
+from jaxsvi.models import _within
+from tests.helpers import assert_covers
 
 
 def panel(firms=24, years=5, share=1.0, seed=0):
@@ -188,3 +190,38 @@ def test_two_ways_in_a_trace_and_with_a_derivative():
         svi.score_region(
             svi.Problem(lambda x, y: x - y, svi.Reals(1)), X, covariance=svi.Clustered(firm, year)
         )
+
+
+@pytest.mark.slow
+def test_coverage_with_three_rows_to_an_effect():
+    tables = (panel(15, 3, seed=seed) for seed in range(500))
+    ends = [
+        models.least_squares("y ~ a + b | firm + year", t).confidence_interval(0.9) for t in tables
+    ]
+    assert_covers(np.swapaxes(ends, 0, 1), np.array([0.5, -0.3]), 0.9)
+
+
+@pytest.mark.parametrize("most", [2**23, 0], ids=["exact", "by random signs"])
+def test_weakly_linked_effects(most, monkeypatch):
+    """Each worker has two rows at one firm, and one at the next."""
+    monkeypatch.setattr(_within, "_MOST_ENTRIES", most)
+    rng, (worker, spell) = np.random.default_rng(0), np.divmod(np.arange(600), 3)
+    table = pd.DataFrame({"worker": worker, "firm": worker // 2 + spell // 2})
+    table["a"], table["y"] = rng.normal(size=(2, 600))
+    fit = models.least_squares("y ~ a | worker + firm", table)
+    dense = sm.OLS(
+        table["y"],
+        pd.get_dummies(table, columns=["worker", "firm"])
+        .drop(columns=["y", "firm_0"])
+        .astype(float),
+    )
+    expected = dense.fit(cov_type="HC3").bse["a"] * (599 / 600) ** 0.5
+    assert_allclose(fit.to_frame()["standard_error"], expected, rtol=1e-7 if most else 0.04)
+
+
+def test_a_mean_of_levels_that_are_not_linked_is_refused():
+    apart = BALANCED.assign(year=BALANCED["year"] + 9 * (BALANCED.index >= 60))
+    fit = models.least_squares("y ~ a | firm + year", apart)
+    assert_allclose(fit.predict(apart, None).mean(), apart["y"].mean())
+    with pytest.raises(ValueError, match="No chain"):
+        fit.predict({"a": 0, "firm": "f0", "year": 2010}, None)

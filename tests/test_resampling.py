@@ -127,6 +127,7 @@ def test_mistakes_name_their_cause():
             "under the 80 rows",
         ),
         (lambda: pickle.loads(pickle.dumps(fit)).summary(**given), "needs the samples"),
+        (lambda: models.logistic(X[:5, 0], [1, 2, 3, 2, 1], trials=4).summary(**given), "`trials`"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

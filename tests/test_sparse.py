@@ -47,7 +47,9 @@ def test_sparse_equals_dense(family, covariance):
     assert_allclose(ours.x, dense.x, atol=1e-9)
     for corrected in (False, True):
         assert_allclose(*(f.covariance_of(corrected=corrected) for f in (ours, dense)), 1e-7, 1e-14)
-    assert_allclose(ours.confidence_interval(), dense.confidence_interval(), atol=1e-6)
+    # The default would follow the curve of the dense fit's overdispersed variance.
+    method = "uniform" if family == "poisson" else "robust"
+    assert_allclose(*(f.confidence_interval(method=method) for f in (ours, dense)), atol=1e-6)
     assert_allclose(*(f.confidence_interval(of="value") for f in (ours, dense)), rtol=1e-3)
     assert_allclose(ours.predict(X, None), dense.predict(X.toarray(), None), atol=1e-8)
 
@@ -78,3 +80,14 @@ def test_no_dense_copy_is_made():
     tracemalloc.stop()
     assert peak < 8 * n * p / 2
     assert_allclose(fit.x, np.bincount(np.arange(n) % p, y) / np.bincount(np.arange(n) % p))
+
+
+def test_powers_of_a_year_are_still_fitted():
+    year = 2000.0 + GROUPS[0]
+    design = sparse.hstack([X, np.column_stack([year, year**2])])
+    ours, dense = (
+        models.least_squares(a, RESPONSES["gaussian"], intercept=True)
+        for a in (design, design.toarray())
+    )
+    assert ours.ok
+    assert_allclose(ours.x, dense.x, rtol=1e-6)

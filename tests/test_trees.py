@@ -100,6 +100,11 @@ def test_solve_and_a_lone_matrix():
 def test_mistakes_name_their_cause():
     for call, error, message in (
         (lambda: svi.Problem(loss, {"w": 3}), TypeError, "or a pytree of them"),
+        (
+            lambda: svi.fit(TREE, RETURNS).test({"t": svi.Orthant(2), "w": svi.Reals(2)}),
+            ValueError,
+            "sizes",
+        ),
         (lambda: svi.fit(TREE, RETURNS, start={"w": 0}), ValueError, r"`start` .* \['t', 'w'\]"),
         (lambda: svi.fit(TREE, RETURNS, start={"w": [1, 0], "t": 0}), ValueError, "at 'w'"),
         (

@@ -24,6 +24,7 @@ from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
 from jaxsvi._sets.base import Set, as_numbers
 from jaxsvi._sets.parsing import Text, Vocabulary, is_text, parse_targets
+from jaxsvi._status import warn
 from jaxsvi._trees import can_be_read, is_traced
 from jaxsvi._types import HostOrDevice, Numbers, PerVariable
 
@@ -64,6 +65,8 @@ class Result(abc.ABC):
             x = self.x
             return self._quantity("x", trace("of", of, jax.ShapeDtypeStruct(x.shape[-1:], x.dtype)))
         if isinstance(of, str) and of in self._target_names:
+            if of != "x" and of in self.names:
+                warn(f'`of="{of}"` is not the variable of that name. For that, write "`{of}`".')
             return self._quantity(of, None)
         names = ", ".join(f'"{name}"' for name in self._target_names)
         choices = f'`of` must be {names}, a function of x, or text such as "a - b"'

@@ -115,9 +115,9 @@ class TreeFit(TreeSolution, Result):
         """
         if not is_text(hypothesis):
             hypothesis, layout = read_sets("hypothesis", hypothesis)
-            if layout is not None and layout.structure != self._layout.structure:
-                paths = list(self._layout.paths)
-                raise ValueError(f"`hypothesis` must have the structure of x, with leaves {paths}.")
+            sizes = self._layout.sizes
+            if layout is not None and layout.sizes != sizes:
+                raise ValueError(f"`hypothesis` must have the leaves of x, with sizes {sizes}.")
         return self.flat.test(hypothesis)
 
 

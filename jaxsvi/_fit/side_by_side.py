@@ -74,6 +74,8 @@ def table(
         >>> svi.table({"free": free, "capped": capped}).loc["active constraints"].tolist()
         ['none', 'x[0] = 2.00']
     """
+    if isinstance(level, Result):
+        raise TypeError("Put the fits in one list, as in `table([first, second])`.")
     given: Any = [results] if isinstance(results, Result) else results
     named = given if isinstance(given, Mapping) else {f"({k})": r for k, r in enumerate(given, 1)}
     if not named:

@@ -39,6 +39,10 @@ class Layout(NamedTuple):
         return tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
 
     @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.paths, map(math.prod, self.shapes), strict=True))
+
+    @property
     def names(self) -> Names:
         """Each leaf's path, and then the entry's index if it has several."""
         return tuple(

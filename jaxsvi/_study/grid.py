@@ -42,7 +42,8 @@ def _points(make: Callable[..., Any], grid: Any) -> list[dict[str, Any]]:
         try:
             signature.bind_partial(**{name: None})
         except TypeError:
-            nearest = nearest_names(str(name), list(signature.parameters))
+            known = list(signature.parameters)
+            nearest = nearest_names(str(name), known) if known else "It takes nothing."
             raise ValueError(
                 f"`grid` has {name!r}, which `make` does not take. {nearest}"
             ) from None
@@ -67,7 +68,9 @@ def _prepared(make: Callable[..., Any], point: dict[str, Any], shared: dict[str,
         if not isinstance(own, Mapping):
             raise TypeError(f"`make` must return a dict of `coverage_study`'s arguments: {own!r}.")
         _require_known("`make` returned", own)
-        arguments = shared | {name: point[name] for name in point.keys() & {"n"}} | dict(own)
+        arguments = (
+            shared | {name: point[name] for name in point.keys() & {"n", "null"}} | dict(own)
+        )
         if missing := [name for name in _NEEDED if name not in arguments]:
             raise ValueError(f"`make` must also return {', '.join(map(repr, missing))}.")
         return prepare(**arguments, _with_spreads=True)
@@ -114,7 +117,7 @@ def study_grid(
     Args:
         key: A JAX random key.
         make: It takes a point by keywords, and returns a dict of `coverage_study`'s arguments. They
-            override those given here. An `n` of the grid need not be repeated.
+            override those given here. An `n` or a `null` of the grid need not be repeated.
         grid: A list of values for each name.
         replicates: How many to draw at each point.
         methods: As in `coverage_study`. By default, the default intervals for x and Wald's.

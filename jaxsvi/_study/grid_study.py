@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsvi._arguments import require_count
 from jaxsvi._study import archive
 from jaxsvi._study.study import Study
 from jaxsvi._tables import Table, require_pandas
@@ -49,7 +50,7 @@ def _rows_of(study: Study, coordinate: int | None) -> Iterator[tuple[Any, ...]]:
     widths, powers = study.width, study.power
     for name, coverage in study.coverage.items():
         size = widths[name].shape[1] if name in widths else None
-        if coordinate is not None and size is not None and not -size <= coordinate < size:
+        if coordinate is not None and size is not None and coordinate >= size:
             raise ValueError(f"`coordinate` must be below {size} for {name}, not {coordinate}.")
         own = slice(None) if coordinate is None else [coordinate]
         for k, level in enumerate(study.levels):
@@ -61,7 +62,7 @@ def _rows_of(study: Study, coordinate: int | None) -> Iterator[tuple[Any, ...]]:
             if size is not None:
                 mean, finite = chosen(widths[name]).mean(), chosen(study._sums[f"finite.{name}"])
                 squares = study._sums[f"squares.{name}"][k]
-                square = squares[-1 if coordinate is None else coordinate % size]
+                square = squares[-1 if coordinate is None else coordinate]
                 number = max(finite.mean(), 1)
                 width = mean, np.sqrt(np.maximum(square / number - mean**2, 0) / number)
                 unbounded = int(chosen(study.unbounded[name]).max())
@@ -90,6 +91,9 @@ class GridStudy:
     studies: list[Study]
 
     def _columns(self, coordinate: int | None = None) -> dict[str, tuple[Any, ...]]:
+        coordinate = (
+            None if coordinate is None else require_count("coordinate", coordinate, least=0)
+        )
         rows = [
             (*labelled(point).values(), *row)
             for point, study in zip(self.points, self.studies, strict=False)
@@ -119,7 +123,7 @@ class GridStudy:
         """Give the results to pandas.
 
         Args:
-            coordinate: The variable whose intervals to report. By default, they are the worst
+            coordinate: The position of the variable to report. By default, a row has the worst
                 coverage, the mean width and the greatest power over all of them.
 
         Returns:

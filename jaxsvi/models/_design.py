@@ -152,7 +152,16 @@ def stays_sparse(X: Any, S: object, options: Any) -> bool:
         and X.shape[0] * X.shape[1] > _SMALL
         and (is_plain or type(covariance) is Clustered)
         and not in_a_trace((S, options))
+        and not _needs_centring(X.tocsc())
     )
+
+
+def _needs_centring(X: Any) -> bool:
+    """Whether its fuller columns are nearly dependent, as powers of a year are, with a constant."""
+    full = X[:, np.flatnonzero(2 * np.diff(X.indptr) > X.shape[0])].astype(float).toarray()
+    full = np.column_stack([np.ones(len(full)), full[:, np.ptp(full, axis=0) > 0]])
+    full /= np.linalg.norm(full, axis=0)
+    return bool(np.isfinite(full).all() and np.linalg.eigvalsh(full.T @ full)[0] < 1e-7)
 
 
 def _read_sparse(X: Any, y: Any) -> tuple[Any, Any]:

@@ -119,6 +119,7 @@ class FittedEffects:
 
     columns: tuple[Names, ...]
     levels: tuple[np.ndarray, ...]
+    # For each level: its effect, and a change in that which leaves every fitted row as it is.
     values: tuple[np.ndarray, ...]
     singletons: int
     separated: int
@@ -129,7 +130,7 @@ class FittedEffects:
 
     def of_rows(self, X: Any) -> np.ndarray:
         """The sum of each new row's effects."""
-        table, total = to_pandas("X", X), 0
+        table, total = to_pandas("X", X), np.zeros(2)
         for name, columns, levels, values in zip(
             self.names, self.columns, self.levels, self.values, strict=True
         ):
@@ -140,8 +141,13 @@ class FittedEffects:
                     f"`X` has the level {labels[row]} of {name} in row {row}, whose effect is "
                     "not known. The fit never saw it, or left its rows out."
                 )
-            total += values[places]
-        return np.asarray(total)
+            total = total + values[places]
+        for row in np.flatnonzero(np.abs(total[:, 1]) > 1e-6):
+            raise ValueError(
+                f"In row {row} of `X`, the data do not determine the sum of the effects. No chain "
+                f"of the fit's rows links its levels of {' and '.join(self.names)}."
+            )
+        return total[:, 0]
 
     def notes(self) -> list[str]:
         counts = (

@@ -14,7 +14,7 @@ from jaxsvi._fit.notes import failure_note, warn_about
 from jaxsvi._fit.result import Fit
 from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._inference.estimate import Estimate
-from jaxsvi._problem.problem import Problem, require_problem
+from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice
 from jaxsvi._sources import with_source_of
@@ -73,16 +73,15 @@ class Model:
             >>> svi.models.Model(means, rows, ["a", "b"]).fit().ok.item()
             True
         """
-        q, report = require_problem(self.problem).S.dim, self._read_report()
+        problem, start, *_ = on_a_vector(self.problem, start, None)
+        q, report = problem.S.dim, self._read_report()
         names = read_names(self.names, None, q if report is None else len(report))
         own = names if report is None else self.variable_names
         unique = report if self.only_report_is_unique else None
         (samples, tables), covariance, weights = without_empty_rows(
             (self.samples, self.tables), covariance, weights
         )
-        fit = fit_quietly(
-            self.problem, samples, start, solver, covariance, own, weights, unique, tables
-        )
+        fit = fit_quietly(problem, samples, start, solver, covariance, own, weights, unique, tables)
         fit = with_source_of(fit, self._completed(fit))
         warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)

@@ -31,7 +31,7 @@ from jaxsvi.models._linear import Options, fit_linear
 from jaxsvi.models._losses import SQUARES
 from jaxsvi.models._responses import Observed, sample_average
 from jaxsvi.models._result import ModelFit
-from jaxsvi.models._within import Projection, as_if_left_out, leverages
+from jaxsvi.models._within import Projection, as_if_left_out
 
 # Less of a predictor's spread than this is only the error in taking the effects out.
 _ABSORBED = 1e-8
@@ -83,19 +83,17 @@ def _without_idle_rows(
 
 
 def _jackknife(
-    fit: Fit, family: Family, rows: Observed, factors: list[Factor], estimator: Any
+    fit: Fit, family: Family, rows: Observed, within: Projection, estimator: Any
 ) -> Jackknife:
     """That of the last weighted least squares, with its rows stretched for each way."""
     n, x = len(rows.response), np.asarray(fit.x)
     _, slope, curvature = derivatives(family, rows.scores(fit), rows.response)
-    pull, groups = rows.weights * curvature, estimator._groups(n)
+    groups = estimator._groups(n)
 
     def in_one_way(way: Groups) -> Jackknife:
         columns = np.empty((n, len(x) + 1), order="F")
         columns[:, :-1], columns[:, -1] = rows.design, slope / curvature
-        as_if_left_out(
-            factors, pull, None if way.kind == "row" else np.asarray(way.codes(n, np)), columns
-        )
+        as_if_left_out(within, None if way.kind == "row" else np.asarray(way.codes(n, np)), columns)
         if family is not GAUSSIAN:
             columns *= np.sqrt(curvature)[:, None]
         design = columns[:, :-1]
@@ -109,7 +107,7 @@ def _jackknife(
         return of_both_ways(first, in_one_way(groups.second), cells / n)
     if groups.kind != "row":
         return first
-    share = float(leverages(factors, pull).mean())
+    share = float(within.leverages.mean())
     leverage, ratio = np.asarray(first.kept.leverage), np.asarray(first.kept.curvature_ratio)
     kept = first.kept._replace(
         leverage=jnp.asarray(share + (1 - share) * leverage),
@@ -171,10 +169,10 @@ def fit_panel(family: Family, design: Design, rows: Observed, options: Options) 
             return dataclasses.replace(fit, status=jnp.int32(status.value), _loss=None)
         if is_corrected(options.covariance, estimator) and fit.ok:
             fit = dataclasses.replace(
-                fit, _jackknife=_jackknife(fit, family, rows, factors, estimator)
+                fit, _jackknife=_jackknife(fit, family, rows, within, estimator)
             )
         if type(estimator) is Sample:
-            fit = _with_fewer_degrees(fit, leverages(factors, within.weights).sum())
+            fit = _with_fewer_degrees(fit, within.leverages.sum())
         return dataclasses.replace(fit, _loss=None)
 
     # The default's own jackknife would only be replaced.
@@ -183,10 +181,11 @@ def fit_panel(family: Family, design: Design, rows: Observed, options: Options) 
     result = fit_linear(family, design._replace(tables=tables), rows, quick, start, completed)
     del SOURCES[result.fit]  # Its rows alone would be refitted with the effects held fixed.
     x = np.asarray(result.x)
+    values = within.effects(np.nan_to_num(absorbed - offset + columns @ x - X @ x))
     effects = FittedEffects(
         design.effects,
         tuple(factor.levels for factor in factors),
-        tuple(within.effects(np.nan_to_num(absorbed - offset + columns @ x - X @ x))),
+        tuple(map(np.column_stack, zip(values, within.free_changes(), strict=True))),
         *left_out,
     )
     assert result._predictors is not None

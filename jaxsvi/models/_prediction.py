@@ -9,6 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxsvi._data.frames import to_pandas
+from jaxsvi._data.rows import require_same_rows
 from jaxsvi._data.scenarios import require_finite
 from jaxsvi._fit.base import TargetChoice
 from jaxsvi._fit.summary import estimate_table
@@ -16,7 +18,7 @@ from jaxsvi._inference.estimate import Interval
 from jaxsvi._linalg import dot
 from jaxsvi._trees import can_be_read, in_a_trace, is_traced
 from jaxsvi._types import HostOrDevice, Vector
-from jaxsvi.models._columns import offset_of_rows
+from jaxsvi.models._columns import offset_of_rows, read_offset
 from jaxsvi.models._design import Predictors
 from jaxsvi.models._pieces import in_equal_pieces
 from jaxsvi.models._sparse_rows import is_sparse
@@ -69,7 +71,10 @@ def _shifts(predictors: Predictors, X: Any, offset: Any, rows: Any) -> Any:
     """Each new row's offset, with its absorbed effects."""
     if not rows.shape[0]:
         raise ValueError("`X` has no rows.")
-    if offset is None:
+    require_same_rows({"X": X, "offset": offset})
+    if isinstance(offset, str):
+        offset = read_offset(offset, to_pandas("X", X), rows[:, 0])[0]
+    elif offset is None:
         offset = 0 if predictors.offset is None else predictors.offset.predictors(X)
     shifts = offset_of_rows(offset, rows.shape[0], np.float64 if is_sparse(rows) else rows.dtype)
     return shifts if predictors.effects is None else shifts + predictors.effects.of_rows(X)

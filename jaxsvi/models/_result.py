@@ -120,7 +120,7 @@ class ModelFit(Result):
         X: Numbers,
         level: float | None = 0.95,
         *,
-        offset: Numbers | None = None,
+        offset: Numbers | str | None = None,
         method: MethodChoice = "robust",
         simultaneous: bool = False,
     ) -> Any:
@@ -134,8 +134,8 @@ class ModelFit(Result):
                 of columns.
             level: The confidence level; or None for the means alone, which takes no search. A fit
                 with absorbed effects has only those.
-            offset: These rows' offsets. By default, one that was text is taken from X, and any
-                other is zero.
+            offset: As in `glm`, for these rows. By default, one that was text is taken from X, and
+                any other is zero.
             method: As in `confidence_interval`.
             simultaneous: Whether the intervals must hold at all these rows at once.
 

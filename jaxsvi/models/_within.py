@@ -1,6 +1,6 @@
 """Take absorbed effects out of columns, and find how much a group's own rows decide them."""
 
-from collections.abc import Iterator
+import functools
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,9 @@ from scipy.sparse import linalg
 from jaxsvi.models._effects import Factor
 
 _TOLERANCE = 1e-12
+# Beside the first factor, so few levels for each row add next to no leverage.
+_NEGLIGIBLE = 1e-3
+_MOST_ENTRIES, _PROBES = 2**23, 32
 
 
 class Projection:
@@ -76,14 +79,39 @@ class Projection:
             own[:] = self.residual(np.ascontiguousarray(column, np.float64))
         return found
 
+    def free_changes(self) -> list[np.ndarray]:
+        """A generic change in each factor's effects, whose sum is zero in every row."""
+        rng = np.random.default_rng(0)
+        drawn = [rng.normal(size=len(factor.levels)) for factor in self.factors]
+        parts = [own[factor.codes] for own, factor in zip(drawn, self.factors, strict=True)]
+        found = self.effects(sum(parts[1:], parts[0]))
+        return [own - part for own, part in zip(drawn, found, strict=True)]
 
-def _shares(factors: list[Factor], weights: np.ndarray) -> Iterator[np.ndarray]:
-    return (weights / factor.sums(weights)[factor.codes] for factor in factors)
+    @functools.cached_property
+    def leverages(self) -> np.ndarray:
+        """Each row's leverage on the effects."""
+        first, *others = (self.factors[k] for k in self.order)
+        n, count, root = len(self.weights), self.cuts[-1], np.sqrt(self.weights)
+        if count <= _NEGLIGIBLE * n:  # This is exact for one factor, or a balanced panel.
+            return 1 - np.prod([1 - _shares(f, self.weights) for f in self.factors], axis=0)
+        if n * count <= _MOST_ENTRIES:
+            rest = -(self.crossed.toarray() / self.sizes[:, None])[first.codes]
+            for factor, cut in zip(others, self.cuts, strict=False):
+                rest[np.arange(n), cut + factor.codes] += 1
+            rest *= root[:, None] * self.own.diagonal() ** -0.5
+            sizes, axes = np.linalg.eigh(rest.T @ rest)
+            basis = rest @ (axes[:, sizes > 1e-10] * sizes[sizes > 1e-10] ** -0.5)
+            return _shares(first, self.weights) + np.sum(basis**2, axis=1)
+        # Random signs are fitted as much as a row's own response is (Kline, Saggio and Sølvsten).
+        rng, fitted, missed = np.random.default_rng(0), np.zeros(n), np.zeros(n)
+        for _ in range(_PROBES):
+            rest = self.residual(signs := rng.choice([-1, 1], n) / root)
+            fitted, missed = fitted + (signs - rest) ** 2, missed + rest**2
+        return fitted / (fitted + missed)
 
 
-def leverages(factors: list[Factor], weights: np.ndarray) -> np.ndarray:
-    """Each row's leverage on the effects. It is exact for one factor, or a balanced panel."""
-    return 1 - np.prod([1 - share for share in _shares(factors, weights)], axis=0)
+def _shares(factor: Factor, weights: np.ndarray) -> np.ndarray:
+    return weights / factor.sums(weights)[factor.codes]
 
 
 def _stretch(leverage: np.ndarray) -> np.ndarray:
@@ -91,20 +119,21 @@ def _stretch(leverage: np.ndarray) -> np.ndarray:
     return np.where(leverage < 1 - 1e-9, 1 - leverage, 1) ** -0.5
 
 
-def as_if_left_out(
-    factors: list[Factor], weights: np.ndarray, groups: np.ndarray | None, columns: np.ndarray
-) -> None:
+def as_if_left_out(within: Projection, groups: np.ndarray | None, columns: np.ndarray) -> None:
     """Stretch the columns' residuals in place, so that leaving a group out refits the effects too.
 
     A group with the share s of a level pulls that effect towards its own mean there. So that mean
     is stretched by 1 / √(1 - s). With no `groups`, each row is one.
     """
     if groups is None:
-        columns *= _stretch(leverages(factors, weights))[:, None]
+        columns *= _stretch(within.leverages)[:, None]
         return
-    for factor, share in zip(factors, _shares(factors, weights), strict=True):
+    weights = within.weights
+    for factor in within.factors:
         pairs = groups.astype(np.int64) * len(factor.levels) + factor.codes
         cells = np.unique(pairs, return_inverse=True)[1]
-        gain = (_stretch(np.bincount(cells, share)) - 1) / np.bincount(cells, weights)
+        gain = (_stretch(np.bincount(cells, _shares(factor, weights))) - 1) / np.bincount(
+            cells, weights
+        )
         for column in columns.T if gain.any() else ():
             column += (gain * np.bincount(cells, weights * column))[cells]

@@ -184,7 +184,10 @@ def _coded(name: str, labels: Any, count: int | None, n: int) -> tuple[Array, in
         distinct, inverse = np.unique(plain, return_inverse=True)
         codes, count = jax.device_put(inverse.astype(np.int32)), len(distinct)
     if codes.shape != (n,):
-        raise ValueError(f"`{name}` must have shape ({n},), a label a row, not {codes.shape}.")
+        advice = " For two ways, write Clustered(firms, years)." * (2 in codes.shape)
+        raise ValueError(
+            f"`{name}` must have shape ({n},), a label a row, not {codes.shape}.{advice}"
+        )
     return codes, require_count(f"the number of `{name}`", count, least=2)
 
 

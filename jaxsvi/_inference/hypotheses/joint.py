@@ -41,6 +41,7 @@ from jaxsvi._linalg import (
     gram,
     identity,
     nonzero_or_one,
+    ratio_or_zero,
     row_norms,
     tolerance,
     unless_cancelled,
@@ -49,7 +50,7 @@ from jaxsvi._native.cells import Question, State
 from jaxsvi._sets.cut import Cut
 from jaxsvi._status import Status
 from jaxsvi._trees import choose
-from jaxsvi._types import Matrix, Vector
+from jaxsvi._types import Integer, Matrix, Vector
 
 
 class HypothesisTest(NamedTuple):
@@ -92,6 +93,25 @@ def _regular_noise(fit: Estimate) -> tuple[Matrix, Matrix]:
     largest = jnp.where(largest > 0, largest, 1 + jnp.max((fit._enlarged_x / scale) ** 2))
     ridge = slight * jnp.where(variances > 0, variances, largest / scale**2)
     return cholesky_and_inverse(covariance + jnp.diag(jnp.where(fit.rank < len(fit.z), ridge, 0)))
+
+
+def _reduced(hypothesis: Hypothesis, scale: Vector, inequalities: int) -> Hypothesis:
+    """Eliminate a variable by each equality, which keeps rows apart whatever the units.
+
+    Otherwise a - b and b would look parallel, if a were far smaller than b.
+    """
+
+    def eliminate(k: Integer, table: Array) -> Array:
+        pivot = jnp.argmax(jnp.abs(table[k, :-1] * scale))
+        factors = ratio_or_zero(table[:, pivot], table[k, pivot]).at[k].set(0)
+        return unless_cancelled(table - jnp.outer(factors, table[k]), table)
+
+    # An infinite limit would count as cancelled.
+    is_finite = jnp.isfinite(hypothesis.limits)
+    table = jnp.column_stack([hypothesis.rows, jnp.where(is_finite, hypothesis.limits, 0)])
+    table = lax.fori_loop(inequalities, len(table), eliminate, table)
+    limits = jnp.where(is_finite, table[:, -1], hypothesis.limits)
+    return hypothesis._replace(rows=table[:, :-1], limits=limits)
 
 
 def _is_kink(model: Linearised) -> Bool[Array, " size"]:
@@ -162,7 +182,10 @@ def joint_test(
     fit, function, limits = lax.stop_gradient((fit, function, limits.astype(fit.x.dtype)))
     rows, (root, whitener) = linear_targets(function, fit.x).gradient, _regular_noise(fit)
     model = with_noise(linearisation(fit, merged=True), root)
-    hypothesis = Hypothesis(rows, limits, equality)
+    hypothesis = _reduced(
+        Hypothesis(rows, limits, equality), model.scale[: len(fit.x)], inequalities
+    )
+    rows, limits, _ = hypothesis
     metric = gram(dot(whitener, fit.jacobian[:, : len(fit.x)]))
     nearest = _nearest_x(fit, hypothesis, metric)
     is_impossible = (nearest.status == int(Status.EMPTY_SET)) | (
@@ -182,7 +205,9 @@ def joint_test(
     first = model.tableau.moved_to(starts.basic[0], starts.held[0])
     is_settled = _is_constant(fit, model, jnp.where(equality[:, None], rows, 0))
     is_settled &= ~first.is_nearly_singular(len(fit.x))
-    starts = Cell(*(jnp.where(is_settled[None], part[:1], part) for part in starts))
+    settled = (jnp.where(is_settled[None], part[:1], part) for part in starts)
+    # At a degenerate vertex, other constraints may hold x in place of those.
+    starts = Cell(*(jnp.vstack([new, old[2:]]) for new, old in zip(settled, starts, strict=True)))
     peak = least_significant_peak(model, hypothesis, starts, _is_kink(model) & ~is_settled)
     directions = noisy_directions(fit, peak.normals, whitener)
     p_value, rank, denominator = significance(fit, peak.squared_distance, directions)

@@ -4,7 +4,6 @@ In one cell that is a projection. A *peak* is a point that no cell around it can
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -145,7 +144,13 @@ def least_significant_peak(
 ) -> Point:
     """Ascend from each start, and then across each of these kinks that is near the best peak."""
     count, first = len(starts.basic), Cell(starts.basic[0], starts.held[0])
-    project = jax.jit(partial(_project, model, hypothesis, kinks))
+    slight = epsilon(first.held) ** 0.4
+
+    @jax.jit
+    def project(cell: Cell) -> Point:
+        # Any other pair may only go back to its state in the first start.
+        return _project(model, hypothesis, kinks | (cell.basic != first.basic), cell)
+
     shapes = jax.eval_shape(project, first)
     nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     nothing = nothing._replace(cell=first, squared_distance=nothing.squared_distance + jnp.inf)
@@ -166,7 +171,11 @@ def least_significant_peak(
         start = choose(done < count, given, best.crossing(kink))
         is_new = (start.basic != best.cell.basic) | (~start.basic & (start.held != best.cell.held))
         new = _ascend(project, start, (done == 0) | jnp.any(is_new), nothing)
-        gains = new.score < best.score - epsilon(first.held) ** 0.4
+        gains = new.score < best.score - slight
+        # A point at which such a pair has not gone back may have too high a rank, and so counts
+        # only if it is nearer.
+        is_stuck = jnp.any(~kinks & (new.cell.basic != first.basic))
+        gains &= ~is_stuck | (new.squared_distance < (1 - slight) * best.squared_distance)
         return done + 1, choose(gains, new, best), (tried & ~gains) | kink
 
     untried = jnp.zeros(model.size, bool)

@@ -1,10 +1,12 @@
 """Read the argument `method`."""
 
-from typing import Any, TypeAlias
+import dataclasses
+from typing import Any, TypeAlias, cast
 
+from jaxsvi._arguments import as_key
 from jaxsvi._inference.intervals.cell_by_cell.methods import Robust, Uniform
 from jaxsvi._inference.intervals.method import IntervalMethod
-from jaxsvi._inference.intervals.resampling import DRAWS, Bootstrap, Resampling, Subsampling
+from jaxsvi._inference.intervals.resampling import Bootstrap, Resampling, Subsampling
 from jaxsvi._inference.intervals.wald import Wald
 
 MethodChoice: TypeAlias = IntervalMethod | str
@@ -15,14 +17,18 @@ RESAMPLING = {"bootstrap": Bootstrap, "subsampling": Subsampling}
 
 def read_method(method: MethodChoice, key: Any = None, draws: int | None = None) -> IntervalMethod:
     if isinstance(method, str) and method in RESAMPLING:
-        method = RESAMPLING[method](key, DRAWS if draws is None else draws)
-    elif key is not None or draws is not None:
+        method = RESAMPLING[method]()
+    if isinstance(method, Resampling):
+        given = {name: own for name, own in (("key", key), ("draws", draws)) if own is not None}
+        method = dataclasses.replace(cast(Any, method), **given)
+        if method.key is None:
+            raise TypeError(
+                "`method` needs a random key, such as "
+                f"`method=jaxsvi.{type(method).__name__}(jax.random.key(0))`."
+            )
+        return dataclasses.replace(cast(Any, method), key=as_key(method.key))
+    if key is not None or draws is not None:
         raise ValueError('`key` and `draws` are for `method="bootstrap"` and `"subsampling"`.')
-    if isinstance(method, Resampling) and method.key is None:
-        raise TypeError(
-            f"`method` needs a random key. Pass `key=jax.random.key(0)` too, or such as "
-            f"`method=jaxsvi.{type(method).__name__}(key)`."
-        )
     if isinstance(method, IntervalMethod):
         return method
     if not (isinstance(method, str) and method in BY_NAME):

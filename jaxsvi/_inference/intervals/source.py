@@ -44,5 +44,5 @@ class NoSamples(ValueError):
             "This `method` needs the samples, and this result has none. A result has them if it "
             "comes straight from `fit`, `fit_batch` or a ready model, and loses them in a pickle, "
             "an index, or on leaving `jit` or `vmap`: ask inside those. Absorbed effects, a large "
-            "sparse X and road networks have none."
+            "sparse X, independent `trials` and road networks cannot be resampled."
         )
