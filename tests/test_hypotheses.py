@@ -64,9 +64,12 @@ def test_zeros_on_their_bounds_find_the_nearest_of_all_cells():
     """The other three variables are near their kinks. J is neither symmetric nor the noise."""
     rng, statistics, nearest = np.random.default_rng(1), [], []
     problem = svi.AffineProblem(svi.Orthant(5))
-    for _ in range(12):
-        root, skew, L = rng.normal(size=(3, 5, 5))
-        J, s = root @ root.T / 5 + 0.3 * np.eye(5) + (skew - skew.T) / 3, L @ rng.normal(size=5) - 1
+    for _ in range(60):
+        root, skew, L = rng.normal(size=(3, 5, 5)) * np.exp(rng.normal(size=(3, 1, 5)))
+        J, s = (
+            root @ root.T / 5 + 0.01 * np.eye(5) + (skew - skew.T) / 3,
+            L @ rng.normal(size=5) - 1,
+        )
         fit = svi.fit(problem, (np.stack([J, J]), np.stack([s, s])), covariance=2 * L @ L.T)
         outcome = fit.test("x[0] == x[1] == 0")
         distances = []
@@ -78,6 +81,8 @@ def test_zeros_on_their_bounds_find_the_nearest_of_all_cells():
             )
         # A further peak is taken only if its rank makes it less significant.
         assert np.isclose(distances, outcome.statistic, atol=1e-5).any()
+        ours = stats.chi2.sf(outcome.statistic, max(outcome.degrees_of_freedom, 1))
+        assert ours >= 0.99 * stats.chi2.sf(min(distances), 1)
         statistics.append(float(outcome.statistic))
         nearest.append(min(distances))
     assert np.mean(np.isclose(statistics, nearest, atol=1e-5)) > 0.7 and max(nearest) > 2

@@ -20,7 +20,8 @@ from jaxsvi._inference.estimate import (
     linearisation,
 )
 from jaxsvi._inference.hypotheses.by_the_model import p_value_by_the_model
-from jaxsvi._inference.hypotheses.peaks import Cell, Hypothesis, least_significant_peak
+from jaxsvi._inference.hypotheses.projection import Cell, Hypothesis
+from jaxsvi._inference.hypotheses.search import least_significant_peak
 from jaxsvi._inference.hypotheses.significance import noisy_directions, significance
 from jaxsvi._inference.intervals.cell_by_cell.calibration import has_unknown_noise
 from jaxsvi._inference.intervals.cell_by_cell.experiment import Answers, Experiment

@@ -1,20 +1,14 @@
-"""The least noise that would put the solution of the linearised problem within a hypothesis.
+"""The least noise that would put the linearised solution within a hypothesis, in one cell."""
 
-In one cell that is a projection. A *peak* is a point that no cell around it can improve.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._affine.solver import solve_affine
 from jaxsvi._affine.tableau import cell_limits
-from jaxsvi._inference.kinks import NEAR, Linearised
+from jaxsvi._inference.kinks import Linearised
 from jaxsvi._linalg import (
     dot,
     epsilon,
@@ -25,9 +19,7 @@ from jaxsvi._linalg import (
     unless_cancelled,
 )
 from jaxsvi._trees import all_finite, choose
-from jaxsvi._types import Flag, Integer, Scalar
-
-_MOST_CROSSINGS = 64  # It only limits the effort. More of them can only raise a p-value.
+from jaxsvi._types import Integer, Scalar
 
 
 class Hypothesis(NamedTuple):
@@ -67,9 +59,10 @@ class Point(NamedTuple):
         return choose(kinks, self.across, self.cell)
 
 
-def _project(
+def project(
     model: Linearised, hypothesis: Hypothesis, kinks: Bool[Array, " size"], cell: Cell
 ) -> Point:
+    """Only these `kinks` are reported as near the point."""
     (lower, upper, *_), size, q = model.bounds, model.size, hypothesis.rows.shape[1]
     tableau = model.tableau.moved_to(*cell)
     values, noise = tableau.values, tableau.matrix[:, size:]
@@ -121,62 +114,3 @@ def _project(
         kinks & (jnp.minimum(below_there, above_there) <= slight * errors),
         jnp.where(kinks, jnp.minimum(below, above) / nonzero_or_one(errors), jnp.inf),
     )
-
-
-def _ascend(project: Callable[[Cell], Point], start: Cell, needed: Flag, nothing: Point) -> Point:
-    """Cross every kink that the point lies on, until that brings it no nearer.
-
-    The cell beyond holds the same point, so no step can lose.
-    """
-
-    def step(carry: tuple[Point, Cell, Array]) -> tuple[Point, Cell, Array]:
-        best, cell, _ = carry
-        new = project(cell)
-        gains = new.squared_distance < (1 - epsilon(cell.held) ** 0.5) * best.squared_distance
-        best = choose(gains, new, best)
-        return best, best.crossing(best.is_on_kink), gains & jnp.any(best.is_on_kink)
-
-    return lax.while_loop(lambda carry: carry[2], step, (nothing, start, needed))[0]
-
-
-def least_significant_peak(
-    model: Linearised, hypothesis: Hypothesis, starts: Cell, kinks: Bool[Array, " size"]
-) -> Point:
-    """Ascend from each start, and then across each of these kinks that is near the best peak."""
-    count, first = len(starts.basic), Cell(starts.basic[0], starts.held[0])
-    slight = epsilon(first.held) ** 0.4
-
-    @jax.jit
-    def project(cell: Cell) -> Point:
-        # Any other pair may only go back to its state in the first start.
-        return _project(model, hypothesis, kinks | (cell.basic != first.basic), cell)
-
-    shapes = jax.eval_shape(project, first)
-    nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    nothing = nothing._replace(cell=first, squared_distance=nothing.squared_distance + jnp.inf)
-
-    def waiting(best: Point, tried: Bool[Array, " size"]) -> Bool[Array, " size"]:
-        is_open = (best.squared_distance > 0) & (best.squared_distance < jnp.inf)
-        return is_open & ~tried & (best.distance < jnp.sqrt(best.squared_distance) + NEAR)
-
-    def goes_on(carry: tuple[Integer, Point, Array]) -> Array:
-        done, best, tried = carry
-        return (done < count) | ((done < count + _MOST_CROSSINGS) & jnp.any(waiting(best, tried)))
-
-    def next_ascent(carry: tuple[Integer, Point, Array]) -> tuple[Integer, Point, Array]:
-        done, best, tried = carry
-        nearest = jnp.argmin(jnp.where(waiting(best, tried), best.distance, jnp.inf))
-        kink = (jnp.arange(model.size) == nearest) & (done >= count)
-        given = Cell(*(part[jnp.minimum(done, count - 1)] for part in starts))
-        start = choose(done < count, given, best.crossing(kink))
-        is_new = (start.basic != best.cell.basic) | (~start.basic & (start.held != best.cell.held))
-        new = _ascend(project, start, (done == 0) | jnp.any(is_new), nothing)
-        gains = new.score < best.score - slight
-        # A point at which such a pair has not gone back may have too high a rank, and so counts
-        # only if it is nearer.
-        is_stuck = jnp.any(~kinks & (new.cell.basic != first.basic))
-        gains &= ~is_stuck | (new.squared_distance < (1 - slight) * best.squared_distance)
-        return done + 1, choose(gains, new, best), (tried & ~gains) | kink
-
-    untried = jnp.zeros(model.size, bool)
-    return lax.while_loop(goes_on, next_ascent, (jnp.int32(0), nothing, untried))[1]
