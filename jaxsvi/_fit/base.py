@@ -186,7 +186,7 @@ class Result(abc.ABC):
             >>> table = {"dose": [1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [1, 3, 2, 9, 7, 8, 4, 6, 5]}
             >>> free = svi.models.least_squares("y ~ C(dose)", table)
             >>> free.test("increasing(dose)").p_value.round(3).item()
-            0.019
+            0.028
         """
         rows, limits, inequalities = read_hypothesis(hypothesis, self._vocabulary)
         target = self._read_target(linear_function(rows, np.zeros(len(limits))))

@@ -51,7 +51,7 @@ class Resampling(IntervalMethod):
     _near_kinks = "resampled intervals may miss their level"
 
     def critical_value(self, level: float, count: int, q: int, degrees_of_freedom: int) -> Any:
-        """Where the low quantile lies among the sorted draws."""
+        # This is where the low quantile lies among the sorted draws.
         draws, tail = require_count("draws", self.draws), (1 - level) / count / 2
         if round(tail * (draws + 1), 9) < 1:
             raise ValueError(
