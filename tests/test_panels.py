@@ -13,7 +13,9 @@ from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import jaxsvi as svi
 from jaxsvi import models
-from jaxsvi.models import _within
+from jaxsvi.models import _leverage
+from jaxsvi.models._effects import read_factor
+from jaxsvi.models._within import Projection
 from tests.helpers import assert_covers
 
 
@@ -201,13 +203,48 @@ def test_coverage_with_three_rows_to_an_effect():
     assert_covers(np.swapaxes(ends, 0, 1), np.array([0.5, -0.3]), 0.9)
 
 
+def chain(rows):
+    """Each worker has two rows at one firm, and one at the next."""
+    rng, (worker, spell) = np.random.default_rng(0), np.divmod(np.arange(rows), 3)
+    table = pd.DataFrame({"worker": worker, "firm": worker // 2 + spell // 2, "spell": spell})
+    table["a"], table["y"] = rng.normal(size=(2, rows))
+    return table.assign(town=rng.integers(30, size=rows), w=rng.uniform(0.5, 2, rows))
+
+
+@pytest.mark.parametrize("clusters", ["worker", "firm", "town"])
+@pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + town"])
+def test_clusters_across_weakly_linked_effects_give_the_jackknife_of_refits(effects, clusters):
+    table = chain(240)
+    fit = models.least_squares(
+        f"y ~ a | {effects}", table, weights="w", covariance=svi.Clustered(clusters)
+    )
+    dummies = pd.get_dummies(table[effects.split(" + ")].astype(str))
+    rows = np.column_stack([table["a"], dummies, table["y"]]) * np.sqrt(table[["w"]].to_numpy())
+    refits = (rows[table[clusters] != label] for label in set(table[clusters]))
+    changes = np.array([np.linalg.lstsq(r[:, :-1], r[:, -1], 1e-9)[0][0] for r in refits]) - fit.x
+    expected = changes @ changes * (1 - 1 / len(changes))
+    assert_allclose(fit.covariance_of(corrected=True), [[expected]], rtol=1e-7)
+
+
+def test_random_signs_allow_for_a_predictor_that_only_the_links_show(monkeypatch):
+    """With unit noise, one stretch must give the clusters' scores the variance of the total."""
+    monkeypatch.setattr(_leverage, "_MOST_ENTRIES", 0)
+    table = chain(240)
+    within = Projection([read_factor(table, (name,)) for name in ("worker", "firm")], np.ones(240))
+    X = within.residuals(np.column_stack([table["a"], table["y"] * (table["spell"] == 2)]))
+    members = pd.get_dummies(table["worker"]).to_numpy(float)
+    stretched = np.column_stack([X, X[:, 0]])
+    _leverage.stretch_groups(within, table["worker"].to_numpy(), stretched)
+    for plain, ours in zip(X.T, stretched.T, strict=False):
+        for column, is_enough in ((plain, False), (ours, True)):
+            variance = np.sum(within.residuals(members * column[:, None]) ** 2)
+            assert (variance > 0.95 * plain @ plain) == is_enough
+
+
 @pytest.mark.parametrize("most", [2**23, 0], ids=["exact", "by random signs"])
 def test_weakly_linked_effects(most, monkeypatch):
-    """Each worker has two rows at one firm, and one at the next."""
-    monkeypatch.setattr(_within, "_MOST_ENTRIES", most)
-    rng, (worker, spell) = np.random.default_rng(0), np.divmod(np.arange(600), 3)
-    table = pd.DataFrame({"worker": worker, "firm": worker // 2 + spell // 2})
-    table["a"], table["y"] = rng.normal(size=(2, 600))
+    monkeypatch.setattr(_leverage, "_MOST_ENTRIES", most)
+    table = chain(600)[["worker", "firm", "a", "y"]]
     fit = models.least_squares("y ~ a | worker + firm", table)
     dense = sm.OLS(
         table["y"],

@@ -27,11 +27,12 @@ from jaxsvi.models._design import Design
 from jaxsvi.models._effects import Factor, FittedEffects, informative_rows, read_factor
 from jaxsvi.models._families import GAUSSIAN, POISSON, Family
 from jaxsvi.models._host_newton import derivatives, minimise
+from jaxsvi.models._leverage import row_leverages, stretch_groups, stretch_rows
 from jaxsvi.models._linear import Options, fit_linear
 from jaxsvi.models._losses import SQUARES
 from jaxsvi.models._responses import Observed, sample_average
 from jaxsvi.models._result import ModelFit
-from jaxsvi.models._within import Projection, as_if_left_out
+from jaxsvi.models._within import Projection
 
 # Less of a predictor's spread than this is only the error in taking the effects out.
 _ABSORBED = 1e-8
@@ -89,11 +90,15 @@ def _jackknife(
     n, x = len(rows.response), np.asarray(fit.x)
     _, slope, curvature = derivatives(family, rows.scores(fit), rows.response)
     groups = estimator._groups(n)
+    leverages = row_leverages(within) if groups.kind == "row" else None
 
     def in_one_way(way: Groups) -> Jackknife:
         columns = np.empty((n, len(x) + 1), order="F")
         columns[:, :-1], columns[:, -1] = rows.design, slope / curvature
-        as_if_left_out(within, None if way.kind == "row" else np.asarray(way.codes(n, np)), columns)
+        if leverages is None:
+            stretch_groups(within, np.asarray(way.codes(n, np)), columns)
+        else:
+            stretch_rows(leverages, columns)
         if family is not GAUSSIAN:
             columns *= np.sqrt(curvature)[:, None]
         design = columns[:, :-1]
@@ -105,9 +110,9 @@ def _jackknife(
         deviations = rows.weights[:, None] * (rows.design * slope[:, None] - np.asarray(fit._value))
         cells = groups.crossings().products(jnp.asarray(deviations), jnp.asarray(rows.weights))
         return of_both_ways(first, in_one_way(groups.second), cells / n)
-    if groups.kind != "row":
+    if leverages is None:
         return first
-    share = float(within.leverages.mean())
+    share = float(leverages.mean())
     leverage, ratio = np.asarray(first.kept.leverage), np.asarray(first.kept.curvature_ratio)
     kept = first.kept._replace(
         leverage=jnp.asarray(share + (1 - share) * leverage),
@@ -172,7 +177,7 @@ def fit_panel(family: Family, design: Design, rows: Observed, options: Options) 
                 fit, _jackknife=_jackknife(fit, family, rows, within, estimator)
             )
         if type(estimator) is Sample:
-            fit = _with_fewer_degrees(fit, within.leverages.sum())
+            fit = _with_fewer_degrees(fit, row_leverages(within).sum())
         return dataclasses.replace(fit, _loss=None)
 
     # The default's own jackknife would only be replaced.

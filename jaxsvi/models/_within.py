@@ -1,6 +1,4 @@
-"""Take absorbed effects out of columns, and find how much a group's own rows decide them."""
-
-import functools
+"""Take absorbed effects out of columns."""
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +7,6 @@ from scipy.sparse import linalg
 from jaxsvi.models._effects import Factor
 
 _TOLERANCE = 1e-12
-# Beside the first factor, so few levels for each row add next to no leverage.
-_NEGLIGIBLE = 1e-3
-_MOST_ENTRIES, _PROBES = 2**23, 32
 
 
 class Projection:
@@ -24,15 +19,16 @@ class Projection:
     def __init__(self, factors: list[Factor], weights: np.ndarray) -> None:
         self.factors, self.weights, n = factors, weights, len(weights)
         self.order = np.argsort([-len(factor.levels) for factor in factors], kind="stable")
-        first, *others = (factors[k] for k in self.order)
-        self.sizes = first.sums(weights)
+        self.first, *others = (factors[k] for k in self.order)
+        self.sizes = self.first.sums(weights)
         self.cuts = np.cumsum([0, *(len(factor.levels) for factor in others)])
         if not others:
             return
         codes = np.column_stack([f.codes + cut for f, cut in zip(others, self.cuts, strict=False)])
+        self.places = codes  # Each row's levels of the others, numbered in one run.
         starts, shape = len(others) * np.arange(n + 1), (n, self.cuts[-1])
         dummies = sparse.csr_array((np.ones(codes.size), codes.ravel(), starts), shape)
-        places = np.repeat(first.codes, len(others)), codes.ravel()
+        places = np.repeat(self.first.codes, len(others)), codes.ravel()
         entries = np.repeat(weights, len(others))
         self.crossed = sparse.csr_array((entries, places), (len(self.sizes), self.cuts[-1]))
         self.own = sparse.diags_array(others[0].sums(weights))
@@ -86,54 +82,3 @@ class Projection:
         parts = [own[factor.codes] for own, factor in zip(drawn, self.factors, strict=True)]
         found = self.effects(sum(parts[1:], parts[0]))
         return [own - part for own, part in zip(drawn, found, strict=True)]
-
-    @functools.cached_property
-    def leverages(self) -> np.ndarray:
-        """Each row's leverage on the effects."""
-        first, *others = (self.factors[k] for k in self.order)
-        n, count, root = len(self.weights), self.cuts[-1], np.sqrt(self.weights)
-        if count <= _NEGLIGIBLE * n:  # This is exact for one factor, or a balanced panel.
-            return 1 - np.prod([1 - _shares(f, self.weights) for f in self.factors], axis=0)
-        if n * count <= _MOST_ENTRIES:
-            rest = -(self.crossed.toarray() / self.sizes[:, None])[first.codes]
-            for factor, cut in zip(others, self.cuts, strict=False):
-                rest[np.arange(n), cut + factor.codes] += 1
-            rest *= root[:, None] * self.own.diagonal() ** -0.5
-            sizes, axes = np.linalg.eigh(rest.T @ rest)
-            basis = rest @ (axes[:, sizes > 1e-10] * sizes[sizes > 1e-10] ** -0.5)
-            return _shares(first, self.weights) + np.sum(basis**2, axis=1)
-        # Random signs are fitted as much as a row's own response is (Kline, Saggio and Sølvsten).
-        rng, fitted, missed = np.random.default_rng(0), np.zeros(n), np.zeros(n)
-        for _ in range(_PROBES):
-            rest = self.residual(signs := rng.choice([-1, 1], n) / root)
-            fitted, missed = fitted + (signs - rest) ** 2, missed + rest**2
-        return fitted / (fitted + missed)
-
-
-def _shares(factor: Factor, weights: np.ndarray) -> np.ndarray:
-    return weights / factor.sums(weights)[factor.codes]
-
-
-def _stretch(leverage: np.ndarray) -> np.ndarray:
-    """A group that decides an effect alone has no residual there, and needs no stretch."""
-    return np.where(leverage < 1 - 1e-9, 1 - leverage, 1) ** -0.5
-
-
-def as_if_left_out(within: Projection, groups: np.ndarray | None, columns: np.ndarray) -> None:
-    """Stretch the columns' residuals in place, so that leaving a group out refits the effects too.
-
-    A group with the share s of a level pulls that effect towards its own mean there. So that mean
-    is stretched by 1 / √(1 - s). With no `groups`, each row is one.
-    """
-    if groups is None:
-        columns *= _stretch(within.leverages)[:, None]
-        return
-    weights = within.weights
-    for factor in within.factors:
-        pairs = groups.astype(np.int64) * len(factor.levels) + factor.codes
-        cells = np.unique(pairs, return_inverse=True)[1]
-        gain = (_stretch(np.bincount(cells, _shares(factor, weights))) - 1) / np.bincount(
-            cells, weights
-        )
-        for column in columns.T if gain.any() else ():
-            column += (gain * np.bincount(cells, weights * column))[cells]
