@@ -14,7 +14,7 @@ import numpy as np
 import jaxsvi as svi
 from bench import groups, harness
 
-_SIZE, _DRAWS, _ROWS = 0.01, 100, 2000
+_SIZE, _DRAWS, _AGAIN, _ROWS = 0.01, 6, 600, 2000
 
 
 @jax.jit
@@ -35,14 +35,17 @@ def p_values(J, L, z0, normals):
 def search(seconds, sizes):
     rng, sizes, found, tried = np.random.default_rng(0), [1, 1, *sizes], [], 0
 
-    def rejected(numbers, draws):
+    def drawn(numbers, draws):
         J, L, z0, *_ = groups.arrays("orthant", sizes, numbers)
-        return np.mean(
-            [
-                p_values(J, L, z0, rng.normal(size=(_DRAWS, len(z0)))) < _SIZE
-                for _ in range(draws // _DRAWS)
-            ]
-        )
+        normals = rng.normal(size=(draws // _DRAWS, _DRAWS, len(z0)))
+        return np.concatenate([p_values(J, L, z0, own) for own in normals])
+
+    def surprise(numbers):
+        """The mean of -log p, which is 1 for an exact test. A setting above that draws again."""
+        logs = np.array([])
+        while not len(logs) or (logs.mean() > 1 and len(logs) < 8 * _DRAWS):
+            logs = np.append(logs, -np.log(np.nan_to_num(drawn(numbers, _DRAWS), nan=1) + 1e-4))
+        return logs.mean()
 
     began = time.monotonic()
     while time.monotonic() - began < seconds:
@@ -50,12 +53,10 @@ def search(seconds, sizes):
         if len(found) > 30 and rng.random() < 0.7:
             parent = found[rng.integers(5)][1]
             numbers = {name: parent[name] + 0.35 * step for name, step in numbers.items()}
-        found = sorted([*found, (rejected(numbers, _DRAWS), numbers)], key=lambda a: -a[0])[:40]
+        found = sorted([*found, (surprise(numbers), numbers)], key=lambda a: -a[0])[:40]
         tried += 1
-    again = max(rejected(numbers, 10 * _DRAWS) for _, numbers in found[:3])
-    print(
-        f"Groups of {sizes}: {tried:,} settings. The worst rejects {again:.3f} of 1,000 new draws."
-    )
+    again = max(np.mean(drawn(numbers, _AGAIN) < _SIZE) for _, numbers in found[:3])
+    print(f"Groups of {sizes}: {tried:,} settings. The worst rejects {again:.3f} of {_AGAIN} more.")
 
 
 if __name__ == "__main__":

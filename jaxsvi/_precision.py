@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsvi._sources import with_source_of
+from jaxsvi._sources import with_origin_of
 from jaxsvi._trees import in_a_trace
 
 T = TypeVar("T")
@@ -31,12 +31,12 @@ def _is_wide(result: PyTree) -> bool:
 
 def _in_numpy(result: T) -> T:
     copy = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, result)
-    return with_source_of(result, copy)
+    return with_origin_of(result, copy)
 
 
 def _in_jax(result: T) -> T:
     copy = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, result)
-    return with_source_of(result, copy)
+    return with_origin_of(result, copy)
 
 
 def in_64_bit_mode(fit: Callable[[], T]) -> T:

@@ -41,7 +41,7 @@ def squared_error(x, scenario):
 
 
 def within_ball(radius):
-    radius = jnp.asarray(radius, float)
+    radius = jnp.asarray(radius)  # Weakly typed, so that it suits either precision.
     return svi.Problem.from_loss(
         squared_error, svi.Orthant(3), constraints=lambda x, _: x @ x - radius**2
     )

@@ -100,6 +100,7 @@ def test_mistakes_name_their_cause():
             {"n": [5], "shfit": [0]},
             "'shfit', which `make` does not take. The nearest: 'shift'",
         ),
+        (make, GRID | {"shift": [lambda: 0, lambda: 1]}, "would show as '<lambda>'"),
         (make, {"n": [5]}, "missing a required argument: 'shift'"),
         (lambda n: {"problme": 1}, {"n": [5]}, "returned 'problme'"),
         (lambda n: {"truth": 1}, {"n": [5]}, "must also return 'problem', 'sampler'"),

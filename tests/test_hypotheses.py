@@ -204,7 +204,10 @@ def test_a_vertex_that_an_estimated_constraint_may_hold():
     assert fit.test("x[1] == 0").statistic <= first * (1 + 1e-8)
 
 
-def test_a_variable_named_as_a_target_is_pointed_out():
-    fit = models.least_squares(X, Y, names=["value", "b", "c", "d"])
+def test_a_variable_named_as_a_target_is_not_taken_for_it():
+    fit = models.least_squares(X, Y, names=["value", "z", "c", "d"])
+    with pytest.raises(ValueError, match="both a variable and a target"):
+        fit.confidence_interval(of="value")
     with pytest.warns(UserWarning, match="not the variable of that name"):
-        assert fit.estimate("value") == fit.value
+        assert_allclose(fit.fit.estimate("z"), fit.fit.z)
+    assert fit.estimate("z") == fit.x[1]

@@ -135,6 +135,7 @@ def test_mistakes_name_their_cause():
         (lambda: models.lasso("y ~ a | firm", table, 0.1), "C.firm."),
         (lambda: fit.predict(table), "level=None"),
         (lambda: fit.predict({"a": 1, "firm": "new"}, None), "level new of firm"),
+        (lambda: models.least_squares("y ~ a", {"y;a;w": ["1;2;3"] * 9}, weights="w"), "sep=';'"),
         (lambda: fit.value, "no `value`"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsvi._arguments import read_level
 from jaxsvi._backend import Program, trace
 from jaxsvi._data.labels import by_name
-from jaxsvi._fit.hypotheses import linear_function, read_hypothesis
+from jaxsvi._fit.hypotheses import read_hypothesis
 from jaxsvi._fit.quantities import Quantity
 from jaxsvi._fit.summary import Summary
 from jaxsvi._inference.estimate import Interval
 from jaxsvi._inference.hypotheses.joint import HypothesisTest
 from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.intervals.reading import MethodChoice, read_method
+from jaxsvi._inference.intervals.targets import linear_function
 from jaxsvi._sets.base import Set, as_numbers
 from jaxsvi._sets.parsing import Text, Vocabulary, is_text, parse_targets
 from jaxsvi._status import warn
@@ -65,9 +66,7 @@ class Result(abc.ABC):
             x = self.x
             return self._quantity("x", trace("of", of, jax.ShapeDtypeStruct(x.shape[-1:], x.dtype)))
         if isinstance(of, str) and of in self._target_names:
-            if of != "x" and of in self.names:
-                warn(f'`of="{of}"` is not the variable of that name. For that, write "`{of}`".')
-            return self._quantity(of, None)
+            return self._named_target(of)
         names = ", ".join(f'"{name}"' for name in self._target_names)
         choices = f'`of` must be {names}, a function of x, or text such as "a - b"'
         if isinstance(of, Mapping) or not (is_text(of) and of):
@@ -80,6 +79,18 @@ class Result(abc.ABC):
             return self._read_target(linear_function(rows[0], constants[0]))
         target = self._read_target(linear_function(rows, constants))
         return dataclasses.replace(target, names=tuple(of))
+
+    def _named_target(self: Any, of: str) -> Quantity:
+        target = self._quantity(of, None)
+        if of != "x" and of in self.names:
+            # One number could pass for the variable's, where an array could not.
+            if not target.shape:
+                raise ValueError(
+                    f'`of="{of}"` is both a variable and a target of its own. For the variable, '
+                    f'write "`{of}`". For the other, give the variable another name.'
+                )
+            warn(f'`of="{of}"` is not the variable of that name. For that, write "`{of}`".')
+        return target
 
     def estimate(self, of: TargetChoice = "x") -> Float[Array, "..."]:
         """Give a target's value in the sample, with no correction.

@@ -11,7 +11,6 @@ from jaxsvi._backend.replicates import chunked_under_vmap
 from jaxsvi._data.empty_rows import ignoring_empty_rows
 from jaxsvi._data.scenarios import require_finite_scenarios
 from jaxsvi._fit.arguments import FitArguments, read_arguments, replicate_bytes
-from jaxsvi._fit.means import REFITS
 from jaxsvi._fit.notes import labels_of_essential, warn_about
 from jaxsvi._fit.on_a_tree import with_layout
 from jaxsvi._fit.one_replicate import fit_one, with_its_rows, without_idle_rows
@@ -25,7 +24,7 @@ from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._solvers.driver import Solver
-from jaxsvi._sources import SOURCES
+from jaxsvi._sources import remember
 from jaxsvi._trees import in_a_trace
 from jaxsvi._types import Numbers, PerVariable
 
@@ -65,7 +64,7 @@ def fit_quietly(
         result = without_padding(result, arguments)
     result = without_idle_rows(with_its_rows(result, arguments.f_n))
     result = result._named(data, labels_of_essential(result, data.tables))
-    SOURCES[result] = Scenarios.of(arguments, data.scenarios, solver, result.n)
+    remember(result, scenarios=Scenarios.of(arguments, data.scenarios, solver, result.n))
     return result
 
 
@@ -108,6 +107,6 @@ def fit(
     problem, start, names, layout = on_a_vector(problem, start, names)
     result = fit_quietly(problem, samples, start, solver, covariance, names, weights)
     if result._exact is None:
-        REFITS[result] = Refit(fit_quietly, problem, samples, covariance, weights)
+        remember(result, with_a_mean=Refit(fit_quietly, problem, samples, covariance, weights))
     warn_about(result)
     return cast(Fit, with_layout(result, layout))

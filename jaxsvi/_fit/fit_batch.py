@@ -24,7 +24,7 @@ from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice, read_solver
 from jaxsvi._solvers.driver import Solver
-from jaxsvi._sources import SOURCES
+from jaxsvi._sources import remember
 from jaxsvi._types import Numbers, PerVariable
 
 
@@ -102,6 +102,6 @@ def fit_batch(
             wait_for(fits)
     labels = labels_of_essential(fits, clusters)
     fits = without_idle_rows(fits)._named(data, labels)
-    SOURCES[fits] = Scenarios.of(arguments, data.scenarios, solver, fits.n)
+    remember(fits, scenarios=Scenarios.of(arguments, data.scenarios, solver, fits.n))
     warn_about(fits)
     return cast(Fit, with_layout(fits, layout))

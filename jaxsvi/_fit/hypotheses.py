@@ -1,21 +1,19 @@
-"""Read targets and hypotheses that are linear in x, and say why a test could not be made."""
+"""Read hypotheses that are linear in x, and say why a test could not be made."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxsvi._fit.notes import unknown_noise_note
 from jaxsvi._inference.estimate import Estimate
 from jaxsvi._inference.hypotheses.joint import HypothesisTest
-from jaxsvi._linalg import dot
 from jaxsvi._sets.base import Description, Set, require_set
 from jaxsvi._sets.parsing import Vocabulary, is_text, parse
 from jaxsvi._status import FailureWarning, warn
 from jaxsvi._trees import any_true, is_traced
-from jaxsvi._types import HostOrDevice, Vector
+from jaxsvi._types import HostOrDevice
 
 
 class Limits(NamedTuple):
@@ -24,15 +22,6 @@ class Limits(NamedTuple):
     rows: Float[HostOrDevice, "m q"]
     limits: Float[HostOrDevice, " m"]
     inequalities: int
-
-
-def _linear(rows: Float[Array, "*m q"], constants: Float[Array, "*m"], x: Vector) -> Array:
-    return dot(rows.astype(x.dtype), x) + constants.astype(x.dtype)
-
-
-def linear_function(rows: HostOrDevice, constants: HostOrDevice) -> Partial:
-    """x -> rows @ x + constants. Other numbers of the same shapes need no new program."""
-    return Partial(_linear, jnp.asarray(rows), jnp.asarray(constants))
 
 
 def _described(hypothesis: Any, words: Vocabulary) -> Description:

@@ -6,7 +6,6 @@ That mean t is fitted as one more variable, whose F is t - ψ. So its own noise 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +22,8 @@ from jaxsvi._inference.intervals.method import IntervalMethod
 from jaxsvi._inference.quantiles import miss_at
 from jaxsvi._linalg import dot, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.binding import trace_any_form
+from jaxsvi._sources import origin_of
 from jaxsvi._types import HostOrDevice, Vector
-
-# For each smooth fit that `fit` gave, a function that fits it again with a mean. That holds the
-# scenarios outside the fit's pytree, so that they enter no pickle and no compiled query.
-REFITS: WeakKeyDictionary[Estimate, Any] = WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +80,8 @@ def mean_quantity(
     q = fit.x.shape[-1]
     if fit._exact is not None:
         extended, psi = _with_kinks(fit, function, report)
-    elif fit in REFITS:
-        extended, psi = REFITS[fit](fit, function)
+    elif refit := origin_of(fit).with_a_mean:
+        extended, psi = refit(fit, function)
     else:
         raise ValueError(
             "`of` takes a scenario, but this result has not kept its scenarios. Those with a loss "

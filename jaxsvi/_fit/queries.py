@@ -30,7 +30,7 @@ from jaxsvi._inference.value.moments import LossMoments
 from jaxsvi._linalg import dot
 from jaxsvi._native import counting_programs, wait_for
 from jaxsvi._sets.simplex import Simplex
-from jaxsvi._sources import SOURCES
+from jaxsvi._sources import origin_of
 from jaxsvi._trees import can_be_read, over_axes
 from jaxsvi._types import HostOrDevice, Matrix, Numbers, Scalar
 
@@ -108,7 +108,7 @@ def intervals(
             lambda a: jax.ShapeDtypeStruct(a.shape[fit.status.ndim :], a.dtype), tree
         )
 
-    source = SOURCES.get(fit)
+    source = origin_of(fit).scenarios
     of_one = source and source.with_arrays(shapes_of_one(source.arrays))
     runnable, refits = as_argument(
         method, lambda: shapes_of_one(fit), wanted.function, critical, wanted.of, of_one

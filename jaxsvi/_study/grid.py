@@ -37,6 +37,12 @@ def _points(make: Callable[..., Any], grid: Any) -> list[dict[str, Any]]:
         axes[name] = list(values)
         if not axes[name]:
             raise ValueError(f"`grid` is empty, since it has no value for {name!r}.")
+        labels = [labelled({name: value})[name] for value in axes[name]]
+        for label in (label for k, label in enumerate(labels) if label in labels[:k]):
+            raise ValueError(
+                f"`grid` has two values of {name!r} that its table would show as {label!r}. "
+                "List names that differ, and look the values up in `make`."
+            )
         if name in COLUMNS:
             raise ValueError(f"`grid` has the name {name!r}, which its table needs. Use another.")
         try:

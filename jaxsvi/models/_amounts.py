@@ -15,7 +15,6 @@ from jaxsvi._trees import in_numpy_if_readable, record
 from jaxsvi._types import Flag, Scalar, Vector
 from jaxsvi.models._losses import SQUARES
 from jaxsvi.models._responses import (
-    AS_GOOD_AS_NORMAL,
     Column,
     Moments,
     Observed,
@@ -110,9 +109,7 @@ class Amounts(Responses):
 
     @property
     def degrees_of_freedom(self) -> Scalar:
-        """n - 1, or for counts as good as infinity, since Poisson's variance is no estimate."""
-        rows = jnp.sum(self.weights > 0, dtype=self.weights.dtype)
-        return jnp.maximum(rows - 1, self.may_be_counts.astype(rows.dtype) * AS_GOOD_AS_NORMAL)
+        return self._freedom(self.may_be_counts)
 
     @property
     def step(self) -> Scalar:

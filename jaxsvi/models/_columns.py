@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvi._data.frames import to_pandas
+from jaxsvi._data.cells import require_split_lines
+from jaxsvi._data.frames import pandas_frame, to_pandas
 from jaxsvi._data.labels import nearest_names
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._inference.covariance.estimators import Clustered
@@ -34,6 +35,7 @@ def column_of(argument: str, X: object, table: object, name: str) -> "pd.Series"
         raise ValueError(f"`{argument}` can name a column only with a formula and its table.")
     frame = to_pandas("data", table)
     if name not in frame.columns:
+        require_split_lines("data", pandas_frame(frame))
         nearest = nearest_names(name, tuple(frame.columns))
         raise ValueError(f"For `{argument}`, the table has no column {name!r}. {nearest}")
     return frame[name]

@@ -14,7 +14,6 @@ from jaxsvi._trees import in_numpy_if_readable, record
 from jaxsvi._types import Flag, Scalar
 from jaxsvi.models._losses import GAMMA, POISSON
 from jaxsvi.models._responses import (
-    AS_GOOD_AS_NORMAL,
     Column,
     Moments,
     Observed,
@@ -54,8 +53,7 @@ class Dispersed(Responses):
 
     @property
     def degrees_of_freedom(self) -> Scalar:
-        rows = jnp.sum(self.weights > 0, dtype=self.weights.dtype)
-        return jnp.maximum(rows - 1, self.is_known.astype(rows.dtype) * AS_GOOD_AS_NORMAL)
+        return self._freedom(self.is_known)
 
     @property
     def step(self) -> Scalar:

@@ -11,7 +11,6 @@ from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._sets.base import Set
 from jaxsvi._sets.parsing import Text
 from jaxsvi._solvers.dispatch import SolverChoice
-from jaxsvi._sources import SOURCES
 from jaxsvi._types import Numbers
 from jaxsvi.models._columns import read_offset, table_of, with_columns
 from jaxsvi.models._design import Design, limits_of, read_design, stays_sparse
@@ -38,9 +37,7 @@ def _with_trials(design: Design, rows: Observed, options: Options) -> ModelFit:
         return dataclasses.replace(fit, _jackknife=jackknife)
 
     options = Options(options.solver, Binomial(jnp.asarray(rows.trials)), weights)
-    result = fit_linear(BINOMIAL, design, rows, options, completed=completed)
-    del SOURCES[result.fit]  # Whole rows would be drawn, where the trials are the units.
-    return result
+    return fit_linear(BINOMIAL, design, rows, options, completed=completed)
 
 
 @ready_model("X", "y", "data", beside=("trials", "offset"))

@@ -14,6 +14,7 @@ from jaxsvi._inference.covariance.reading import CovarianceChoice
 from jaxsvi._linalg import diagonal, dot, nonzero_or_one, solve, tolerance
 from jaxsvi._problem.problem import Problem
 from jaxsvi._solvers.dispatch import SolverChoice
+from jaxsvi._sources import with_origin_of
 from jaxsvi._types import Numbers, Vector
 from jaxsvi.models._conditioning import well_conditioned
 from jaxsvi.models._design import Design
@@ -76,9 +77,12 @@ def fit_linear(
     rows: Observed,
     options: Options,
     start: Numbers | None = None,
-    completed: Callable[[Fit, Observed], Fit] = lambda fit, _: fit,
+    completed: Callable[[Fit, Observed], Fit] | None = None,
 ) -> ModelFit:
-    """`completed` may change the fit's covariance, before the responses' variances are added."""
+    """`completed` is for noise that the rows alone do not show, such as that of trials or effects.
+
+    It changes the fit's covariance. Refits of those rows would leave that out, so there are none.
+    """
     design = design._replace(samples=(rows.design, rows.response))
     if start is None:  # A start is in the variables as they are.
         design = well_conditioned(design, rows.weights)
@@ -89,8 +93,9 @@ def fit_linear(
         start = _first_guess(family, rows.padded())
 
     def keep(fit: Fit) -> Fit:
-        fit = completed(fit, rows)
-        return family.responses.of(fit, rows).kept_by(fit)
+        own = fit if completed is None else completed(fit, rows)
+        own = family.responses.of(own, rows).kept_by(own)
+        return with_origin_of(fit, own) if completed is None else own
 
     model = model_of(family.F, design._replace(samples=rows.scenarios), keep)
     result = model.fit(start=start, **options._asdict())

@@ -3,7 +3,7 @@
 A scenario is a row and its response, and then perhaps an offset. Its *score* is row @ x + offset.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def gamma_slope(score: Array, response: Array) -> Array:
     return 1 - response * jnp.exp(-score)
 
 
-def _score(x: Vector, scenario: Scenario) -> Scalar:
+def score_of(x: Vector, scenario: Sequence[Array]) -> Float[Array, "*rows"]:
     return sum(scenario[2:], dot(scenario[0], x))
 
 
@@ -60,16 +60,16 @@ def _in_x(loss: OfScore, slope: OfScore) -> tuple[Partial, Partial]:
     """A row's loss and its gradient, as functions of x and the scenario."""
 
     def loss_at(x: Vector, scenario: Scenario) -> Scalar:
-        return loss(_score(x, scenario), scenario[1])
+        return loss(score_of(x, scenario), scenario[1])
 
     def gradient_at(x: Vector, scenario: Scenario) -> Vector:
-        return scenario[0] * slope(_score(x, scenario), scenario[1])
+        return scenario[0] * slope(score_of(x, scenario), scenario[1])
 
     return Partial(loss_at), Partial(gradient_at)
 
 
 def residual(x: Vector, scenario: Scenario) -> Float[Array, " 1"]:
-    return (scenario[1] - _score(x, scenario))[None]
+    return (scenario[1] - score_of(x, scenario))[None]
 
 
 squares_loss, squares_gradient = _in_x(squares, squares_slope)

@@ -17,7 +17,6 @@ from jaxsvi._inference.estimate import Estimate
 from jaxsvi._problem.problem import Problem, on_a_vector
 from jaxsvi._problem.samples import read_samples
 from jaxsvi._solvers.dispatch import SolverChoice
-from jaxsvi._sources import with_source_of
 from jaxsvi._types import HostOrDevice, Numbers, PerVariable
 from jaxsvi.models._result import ModelFit
 
@@ -82,7 +81,7 @@ class Model:
             (self.samples, self.tables), covariance, weights
         )
         fit = fit_quietly(problem, samples, start, solver, covariance, own, weights, unique, tables)
-        fit = with_source_of(fit, self._completed(fit))
+        fit = self._completed(fit)
         warn_about(fit, self._explain_failure)
         report = None if report is None else report.astype(fit.x.dtype)
         return ModelFit(fit, names or fit.names, report)

@@ -20,7 +20,6 @@ from jaxsvi._inference.covariance.estimators import Sample
 from jaxsvi._inference.covariance.groups import Groups
 from jaxsvi._inference.covariance.jackknife import Jackknife, of_both_ways
 from jaxsvi._inference.covariance.reading import cluster_labels, is_corrected, read_estimator
-from jaxsvi._sources import SOURCES
 from jaxsvi._status import Status
 from jaxsvi._trees import in_a_trace
 from jaxsvi.models._design import Design
@@ -184,7 +183,6 @@ def fit_panel(family: Family, design: Design, rows: Observed, options: Options) 
     quick = options._replace(covariance="sample") if options.covariance is None else options
     tables = design.tables if n == len(design.table) else {}
     result = fit_linear(family, design._replace(tables=tables), rows, quick, start, completed)
-    del SOURCES[result.fit]  # Its rows alone would be refitted with the effects held fixed.
     x = np.asarray(result.x)
     values = within.effects(np.nan_to_num(absorbed - offset + columns @ x - X @ x))
     effects = FittedEffects(

@@ -22,14 +22,14 @@ from jaxsvi._problem.problem import Problem
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._sets.box import Reals
 from jaxsvi._trees import in_numpy_if_readable, record
-from jaxsvi._types import Scalar, Vector
+from jaxsvi._types import Flag, Scalar, Vector
 from jaxsvi.models._losses import LOGISTIC
 from jaxsvi.models._sparse_rows import SparseRows, is_sparse, times
 
 T = TypeVar("T")
 Column = Float[Array, " n"]
 
-AS_GOOD_AS_NORMAL = 10_000  # Degrees of freedom.
+_AS_GOOD_AS_NORMAL = 10_000  # Degrees of freedom.
 
 
 class Moments(NamedTuple):
@@ -94,6 +94,11 @@ class Responses(RowsWithVariance):
 
     def _of(self, F: Callable[..., Array]) -> SampleAverage:
         return sample_average(F, Observed(self.design, self.response, self.weights, self.offset))
+
+    def _freedom(self, is_known: Flag) -> Scalar:
+        """n - 1; or as good as infinity, if the variance is known and no estimate."""
+        rows = jnp.sum(self.weights > 0, dtype=self.weights.dtype)
+        return jnp.maximum(rows - 1, is_known.astype(rows.dtype) * _AS_GOOD_AS_NORMAL)
 
     def _summed(self, term: Callable[..., T], truth: Vector, a: Vector, own: Column) -> T:
         """Add up `term(scores, responses, squares, own)` over blocks of rows.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,11 +15,12 @@ from jaxsvi._backend import entry_point
 from jaxsvi._data.scenarios import read_array, require_finite
 from jaxsvi._inference.covariance.estimators import Sample
 from jaxsvi._inference.covariance.jackknife import Jackknife, Kept
-from jaxsvi._linalg import dot, gram, ratio_or_zero, safe_sqrt
+from jaxsvi._linalg import gram, ratio_or_zero, safe_sqrt
 from jaxsvi._problem.sample_average import SampleAverage
 from jaxsvi._trees import choose, in_numpy_if_readable, record
 from jaxsvi._types import Matrix, Numbers, Vector
 from jaxsvi.models._columns import column_of
+from jaxsvi.models._losses import score_of
 from jaxsvi.models._responses import Column, Shares, variance_of_a_trial
 
 _NAME = r"\s*(`[^`]*`|[^\W\d]\w*)\s*"
@@ -83,10 +83,6 @@ def weights_as_trials(shares: Column, weights: Numbers | None) -> Any:
     return xp.where(xp.all(are_whole) & xp.any((y > 0) & (y < 1)), counts, xp.zeros_like(y))
 
 
-def _scores(scenarios: Sequence[Any], x: Vector) -> Column:
-    return sum(scenarios[2:], dot(scenarios[0], x))
-
-
 def _deviations(
     design: Float[Array, "n q"], weights: Column, trials: Column, scores: Column
 ) -> Float[Array, "n q"]:
@@ -102,7 +98,7 @@ class Binomial(Sample):
     trials: Column
 
     def _estimate(self, f_n: SampleAverage, x: Vector, mean: Vector) -> Matrix:
-        scores = _scores(f_n.data, x)
+        scores = score_of(x, f_n.data)
         return gram(_deviations(f_n.data[0], f_n.weights, self.trials, scores)) / f_n.n
 
 
@@ -112,7 +108,7 @@ def over_trials(of_rows: Jackknife, rows: Shares, x: Vector) -> Jackknife:
     if of_rows.others is not None:
         return of_rows
     design, trials, zeros = rows.design, rows.counts, jnp.zeros_like(rows.counts)
-    scores = _scores(rows.f_n.data, x)
+    scores = score_of(x, rows.f_n.data)
     variances, total = variance_of_a_trial(scores), rows.trials
     T = _deviations(design, rows.weights, trials, scores)
     of_trials = dataclasses.replace(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaincc
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvi._affine.solver import AffineSolution, solve_affine
@@ -20,14 +19,14 @@ from jaxsvi._inference.estimate import (
     linearisation,
 )
 from jaxsvi._inference.hypotheses.by_the_model import p_value_by_the_model
-from jaxsvi._inference.hypotheses.projection import Cell, Hypothesis
+from jaxsvi._inference.hypotheses.projection import Cell, Hypothesis, Point
 from jaxsvi._inference.hypotheses.search import least_significant_peak
 from jaxsvi._inference.hypotheses.significance import noisy_directions, significance
 from jaxsvi._inference.intervals.cell_by_cell.calibration import has_unknown_noise
 from jaxsvi._inference.intervals.cell_by_cell.experiment import Answers, Experiment
 from jaxsvi._inference.intervals.method import Target
 from jaxsvi._inference.intervals.profile.ends import has_profile
-from jaxsvi._inference.intervals.targets import linear_targets
+from jaxsvi._inference.intervals.targets import linear_function, linear_targets
 from jaxsvi._inference.inversion import Level, tested
 from jaxsvi._inference.kinks import Linearised, with_noise
 from jaxsvi._inference.quantiles import score_at
@@ -51,7 +50,7 @@ from jaxsvi._native.cells import Question, State
 from jaxsvi._sets.cut import Cut
 from jaxsvi._status import Status
 from jaxsvi._trees import choose
-from jaxsvi._types import Integer, Matrix, Vector
+from jaxsvi._types import Flag, Integer, Matrix, Scalar, Vector
 
 
 class HypothesisTest(NamedTuple):
@@ -163,8 +162,54 @@ def _starts(fit: Estimate, model: Linearised, nearest: AffineSolution, answers: 
     return Cell(basic, jnp.where(jnp.isfinite(held), held, own.held[None]))
 
 
-def _along(gradient: Vector, x: Vector) -> Float[Array, " 1"]:
-    return dot(gradient, x)[None]
+class _Plane(NamedTuple):
+    """The hypothesis lies beyond a plane, whose own test gives a bound on the distance."""
+
+    target: Target
+    null: Float[Array, " 1"]
+    answers: Answers
+
+    @classmethod
+    def of(cls, fit: Estimate, gradient: Vector, null: Array, level: Level) -> "_Plane":
+        function = linear_function(gradient[None], jnp.zeros_like(null))
+        target = Target(fit, trace("of", function, fit.x), "x")
+        experiment = Experiment.of(fit, target, level.table)
+        asked = null - experiment.origin
+        return cls(target, null, experiment.search(Question.P_VALUE, target.limits, asked=asked))
+
+    def p_value(self, level: Level) -> Scalar:
+        return tested(self.target.fit, self.target.function, self.null, level, of="x").p_value[0]
+
+    def by_the_real_problem(self, rank: Integer, level: Level) -> Scalar:
+        """Its p-value at the joint rank; or zero, if that adds nothing to the linear test."""
+        real = self.p_value(level)
+        is_raised = (real > 1.01 * self.answers.values[0, 2]) | is_kinked(self.target.fit)
+        # The target's own test has counted the ranks that it found.
+        rank = 1 + jnp.maximum(rank - jnp.maximum(self.answers.points.rank[0, 2], 1), 0)
+        joint = gammaincc(rank.astype(real.dtype) / 2, score_at(real[None])[0] ** 2 / 2)
+        return jnp.where(is_raised, joint, 0)
+
+
+def _peak(fit: Estimate, model: Linearised, hypothesis: Hypothesis, starts: Cell) -> Point:
+    # What the equalities settle keeps its state in the first start, unless that cell is singular.
+    first = model.tableau.moved_to(starts.basic[0], starts.held[0])
+    equalities = jnp.where(hypothesis.equality[:, None], hypothesis.rows, 0)
+    is_settled = _is_constant(fit, model, equalities) & ~first.is_nearly_singular(len(fit.x))
+    settled = (jnp.where(is_settled[None], part[:1], part) for part in starts)
+    # At a degenerate vertex, other constraints may hold x in place of those.
+    starts = Cell(*(jnp.vstack([new, old[2:]]) for new, old in zip(settled, starts, strict=True)))
+    return least_significant_peak(model, hypothesis, starts, _is_kink(model) & ~is_settled)
+
+
+def _is_noise_unknown(fit: Estimate, model: Linearised, peak: Point, directions: Matrix) -> Flag:
+    # Too few groups make Σ singular, although the noise is not.
+    is_cut_short = fit.rank.astype(directions.dtype) >= fit._freedom
+    lacks_some = jnp.sum(jnp.any(directions != 0, axis=1), dtype=jnp.int32) < peak.rank
+    is_unknown = is_limited_by_one_row(fit) | (is_cut_short & lacks_some)
+    if fit._jackknife is None:
+        return is_unknown
+    scaled = directions / model.scale[None, : len(fit.z)]
+    return is_unknown | jnp.any(has_unknown_noise(fit._jackknife, model, scaled))
 
 
 def joint_test(
@@ -174,63 +219,37 @@ def joint_test(
     level: Level,
     *,
     inequalities: int,
-) -> tuple[HypothesisTest, Bool[Array, ""]]:
+) -> tuple[HypothesisTest, Flag]:
     """Test that a linear function of the true x is within limits; and say if no x can be.
 
     All but the first `inequalities` limits are to be met exactly.
     """
-    equality = jnp.arange(len(limits)) >= inequalities
+    q, is_single, equality = len(fit.x), len(limits) == 1, jnp.arange(len(limits)) >= inequalities
     fit, function, limits = lax.stop_gradient((fit, function, limits.astype(fit.x.dtype)))
     rows, (root, whitener) = linear_targets(function, fit.x).gradient, _regular_noise(fit)
     model = with_noise(linearisation(fit, merged=True), root)
-    hypothesis = _reduced(
-        Hypothesis(rows, limits, equality), model.scale[: len(fit.x)], inequalities
-    )
-    rows, limits, _ = hypothesis
-    metric = gram(dot(whitener, fit.jacobian[:, : len(fit.x)]))
+    hypothesis = _reduced(Hypothesis(rows, limits, equality), model.scale[:q], inequalities)
+    metric = gram(dot(whitener, fit.jacobian[:, :q]))
     nearest = _nearest_x(fit, hypothesis, metric)
-    is_impossible = (nearest.status == int(Status.EMPTY_SET)) | (
-        nearest.status == int(Status.NO_SOLUTION)
-    )
+    step, status = nearest.face.x, nearest.status
+    is_impossible = (status == int(Status.EMPTY_SET)) | (status == int(Status.NO_SOLUTION))
 
-    # The hypothesis lies beyond a plane, so one target and its null give a bound on the distance.
-    is_single, step = len(limits) == 1, nearest.face.x
     gradient = hypothesis.rows[0] if is_single else dot(metric, step)
-    null = limits if is_single else dot(gradient, fit.x + step)[None]
-    target = Target(fit, trace("of", Partial(_along, gradient), fit.x), "x")
-    experiment = Experiment.of(fit, target, level.table)
-    answers = experiment.search(Question.P_VALUE, target.limits, asked=null - experiment.origin)
-
-    starts = _starts(fit, model, nearest, answers)
-    # What the equalities settle keeps its state in the first start, unless that cell is singular.
-    first = model.tableau.moved_to(starts.basic[0], starts.held[0])
-    is_settled = _is_constant(fit, model, jnp.where(equality[:, None], rows, 0))
-    is_settled &= ~first.is_nearly_singular(len(fit.x))
-    settled = (jnp.where(is_settled[None], part[:1], part) for part in starts)
-    # At a degenerate vertex, other constraints may hold x in place of those.
-    starts = Cell(*(jnp.vstack([new, old[2:]]) for new, old in zip(settled, starts, strict=True)))
-    peak = least_significant_peak(model, hypothesis, starts, _is_kink(model) & ~is_settled)
+    null = hypothesis.limits if is_single else dot(gradient, fit.x + step)[None]
+    plane = _Plane.of(fit, gradient, null, level)
+    peak = _peak(fit, model, hypothesis, _starts(fit, model, nearest, plane.answers))
     directions = noisy_directions(fit, peak.normals, whitener)
     p_value, rank, denominator = significance(fit, peak.squared_distance, directions)
-
-    if not is_single and isinstance(fit._kept_rows, RowsWithVariance):
-        within = Cut(fit.S, rows, limits, inequalities)
+    if is_single:
+        p_value = plane.p_value(level)
+    elif isinstance(fit._kept_rows, RowsWithVariance):
+        within = Cut(fit.S, hypothesis.rows, hypothesis.limits, inequalities)
         by_model = p_value_by_the_model(fit, within, fit.x + step, peak.squared_distance, peak.rank)
         p_value = jnp.maximum(p_value, by_model)
-    elif is_single or has_profile(target) or fit._exact is not None:
-        real = tested(fit, target.function, null, level, of="x").p_value[0]
-        is_raised = (real > 1.01 * answers.values[0, 2]) | is_kinked(fit)
-        # The target's own test has counted the ranks that it found.
-        full_rank = 1 + jnp.maximum(peak.rank - jnp.maximum(answers.points.rank[0, 2], 1), 0)
-        joint = gammaincc(full_rank.astype(real.dtype) / 2, score_at(real[None])[0] ** 2 / 2)
-        p_value = real if is_single else jnp.maximum(p_value, jnp.where(is_raised, joint, 0))
+    elif has_profile(plane.target) or fit._exact is not None:
+        p_value = jnp.maximum(p_value, plane.by_the_real_problem(peak.rank, level))
 
-    # Too few groups make Σ singular, although the noise is not.
-    is_cut_short = fit.rank.astype(rank.dtype) >= fit._freedom
-    is_unknown = is_limited_by_one_row(fit) | (is_cut_short & (rank < peak.rank.astype(rank.dtype)))
-    if fit._jackknife is not None:
-        scaled = directions / model.scale[None, : len(fit.z)]
-        is_unknown |= jnp.any(has_unknown_noise(fit._jackknife, model, scaled))
+    is_unknown = _is_noise_unknown(fit, model, peak, directions)
     outcome = HypothesisTest(
         peak.squared_distance,
         rank.astype(jnp.int32),

@@ -5,12 +5,13 @@ from typing import NamedTuple, TypeGuard
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxsvi._affine.constraints import Constraints
 from jaxsvi._backend import Program
 from jaxsvi._linalg import diagonal, dot, epsilon, identity, nonzero_or_one
-from jaxsvi._types import Scalar, Vector
+from jaxsvi._types import HostOrDevice, Scalar, Vector
 
 
 class LinearisedTargets(NamedTuple):
@@ -18,6 +19,15 @@ class LinearisedTargets(NamedTuple):
 
     value: Float[Array, " m"]
     gradient: Float[Array, "m q"]
+
+
+def _linear(rows: Float[Array, "*m q"], constants: Float[Array, "*m"], x: Vector) -> Array:
+    return dot(rows.astype(x.dtype), x) + constants.astype(x.dtype)
+
+
+def linear_function(rows: HostOrDevice, constants: HostOrDevice) -> Partial:
+    """x -> rows @ x + constants. Other numbers of the same shapes need no new program."""
+    return Partial(_linear, jnp.asarray(rows), jnp.asarray(constants))
 
 
 def is_curved(function: Program | None) -> TypeGuard[Program]:
