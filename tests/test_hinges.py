@@ -289,7 +289,7 @@ def test_collinear_predictors_are_named():
         (lambda: models.newsvendor(DEMAND, {"a": 1}, 1, names=["a", "b", "c"]), "no value for 'b'"),
         (lambda: models.newsvendor(DEMAND, 1, 1, A=[[1, 1]], b=[1]), "each of the 3 goods"),
         (lambda: models.minimum_cvar(DEMAND - 80, 95), "`level`"),
-        slow(lambda: stock().confidence_interval(of="risk"), "must be .* not 'risk'"),
+        slow(lambda: stock().confidence_interval(of="risk"), "'risk' is not a variable.* must be"),
     ],
 )
 def test_mistakes_name_their_cause(call, message):

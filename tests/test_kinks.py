@@ -134,19 +134,26 @@ def test_the_farmer_with_three_hinges():
 def test_a_batch_may_hold_smooth_fits_and_kinked_ones():
     def fit(penalty):
         def loss(x, row):
-            return optax.huber_loss(residual(x, row)) + penalty * jnp.abs(x).sum()
+            return optax.huber_loss(residual(x, row)) + penalty * jnp.abs(residual(x, row))
 
         found = svi.fit(svi.Problem.from_loss(loss, svi.Reals(3)), (X, Y))
         return found.x, *found.confidence_interval()
 
-    penalties = np.array([0, 0.3])
-    together = jax.vmap(fit)(penalties)
-    close(tuple(part[0] for part in together), fit(0.0), 1e-6)
-    x, low, high = fit(0.3)
-    close(together[0][1], x, 1e-6)
-    # All rows share the penalty's kinks, and the path decides which side each is counted on.
-    close((together[1][1], together[2][1]), (low, high), np.max(high - low) / 100)
-    assert np.count_nonzero(np.abs(together[0]) < 1e-12, axis=1).tolist() == [0, 2]
+    together = jax.vmap(fit)(np.array([0, 2.0]))
+    for k, penalty in enumerate((0.0, 2.0)):
+        close(tuple(part[k] for part in together), fit(penalty), 1e-6)
+    fitted_exactly = np.count_nonzero(np.abs(Y[None] - together[0] @ X.T) < 1e-9, axis=1)
+    assert fitted_exactly[0] == 0 < fitted_exactly[1]
+
+
+@pytest.mark.slow
+def test_coverage_where_all_rows_share_a_kink():
+    """Which side each row is counted on is arbitrary. The truth is the slopes less 0.3, or zero."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 100, 3))
+    y = X @ [1, 0.45, 0.25] + rng.normal(size=(400, 100))
+    ends = svi.fit_batch(problem_of("the lasso"), (X, y)).confidence_interval(0.9)
+    assert_covers(ends, [0.7, 0.15, 0], 0.9)
 
 
 @pytest.mark.slow
